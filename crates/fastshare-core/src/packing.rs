@@ -1,0 +1,246 @@
+//! Field elements on the wire: a little-endian bit stream at the prime's width.
+
+use crate::simd::{Backend, Lanes, MAX_LANES, Modulus, kernel};
+use crate::{Error, Field};
+
+/// From this width on, a 32-bit word holds parts of at most three elements.
+const THREE_PART_BITS: usize = 16;
+
+/// Shuffles that turn a vector of elements into a vector of stream words, and back.
+pub(crate) struct Packer<L: Lanes> {
+    lanes: L,
+    bits: usize,
+    /// The element in which each word starts, and the bit of it.
+    first_element: L::Vector,
+    element_offset: L::Vector,
+    /// The word in which each element starts, and the bit of it.
+    first_word: L::Vector,
+    word_offset: L::Vector,
+}
+
+impl<L: Lanes> Packer<L> {
+    #[inline(always)]
+    pub fn new(lanes: L, field: Field) -> Self {
+        let bits = field.bits();
+        let mut tables = [[0; MAX_LANES]; 4];
+        for lane in 0..L::COUNT as u32 {
+            let entries = [lane * 32 / bits, lane * 32 % bits, lane * bits / 32, lane * bits % 32];
+            for (table, entry) in tables.iter_mut().zip(entries) {
+                table[lane as usize] = entry;
+            }
+        }
+        Self {
+            lanes,
+            bits: bits as usize,
+            first_element: lanes.load(&tables[0]),
+            element_offset: lanes.load(&tables[1]),
+            first_word: lanes.load(&tables[2]),
+            word_offset: lanes.load(&tables[3]),
+        }
+    }
+
+    /// Whether this vector lies within `count` elements, and a full-width access within `room`.
+    #[inline(always)]
+    fn fits(&self, vector: usize, count: usize, room: usize) -> bool {
+        L::SHUFFLES
+            && (vector + 1) * L::COUNT <= count
+            && self.offset(vector) + 4 * L::COUNT <= room
+    }
+
+    #[inline(always)]
+    fn offset(&self, vector: usize) -> usize {
+        vector * L::COUNT * self.bits / 8
+    }
+
+    /// Writes reduced `values` to the front of `out`, and may scribble on the rest of `out`.
+    #[inline(always)]
+    pub fn pack(&self, values: &[u32], out: &mut [u8]) {
+        let lanes = self.lanes;
+        let (one, bits) = (lanes.splat(1), lanes.splat(self.bits as u32));
+        let parts = if self.bits >= THREE_PART_BITS { 3 } else { 32 / self.bits + 2 };
+        let mut vector = 0;
+        while self.fits(vector, values.len(), out.len()) {
+            let elements = lanes.load(&values[vector * L::COUNT..]);
+            let mut index = self.first_element;
+            let mut words = lanes.shift_right(lanes.gather(elements, index), self.element_offset);
+            let mut shift = lanes.sub(bits, self.element_offset);
+            for _ in 1..parts {
+                index = lanes.add(index, one);
+                words = lanes.or(words, lanes.shift_left(lanes.gather(elements, index), shift));
+                shift = lanes.add(shift, bits);
+            }
+            lanes.store_bytes(&mut out[self.offset(vector)..], words);
+            vector += 1;
+        }
+        if vector * L::COUNT < values.len() {
+            pack_scalar(self.bits, &values[vector * L::COUNT..], &mut out[self.offset(vector)..]);
+        }
+    }
+
+    /// Fills `values` from the front of `bytes` and returns the largest of them.
+    #[inline(always)]
+    pub fn unpack(&self, bytes: &[u8], values: &mut [u32]) -> u32 {
+        let lanes = self.lanes;
+        let second_word = lanes.add(self.first_word, lanes.splat(1));
+        let carry = lanes.sub(lanes.splat(32), self.word_offset);
+        let mask = lanes.splat((1 << self.bits) - 1);
+        let (mut vector, mut largest) = (0, lanes.splat(0));
+        while self.fits(vector, values.len(), bytes.len()) {
+            let words = lanes.load_bytes(&bytes[self.offset(vector)..]);
+            let low = lanes.shift_right(lanes.gather(words, self.first_word), self.word_offset);
+            let high = lanes.shift_left(lanes.gather(words, second_word), carry);
+            let elements = lanes.and(lanes.or(low, high), mask);
+            largest = lanes.max(largest, elements);
+            lanes.store(&mut values[vector * L::COUNT..], elements);
+            vector += 1;
+        }
+        let rest = &mut values[vector * L::COUNT..];
+        lanes.largest(largest).max(unpack_scalar(self.bits, &bytes[self.offset(vector)..], rest))
+    }
+}
+
+fn pack_scalar(bits: usize, values: &[u32], out: &mut [u8]) {
+    let (mut pending, mut held, mut written) = (0u64, 0, 0);
+    for &value in values {
+        pending |= u64::from(value) << held;
+        held += bits;
+        if held >= 32 {
+            out[written..written + 4].copy_from_slice(&(pending as u32).to_le_bytes());
+            (pending, held, written) = (pending >> 32, held - 32, written + 4);
+        }
+    }
+    let rest = held.div_ceil(8);
+    out[written..written + rest].copy_from_slice(&pending.to_le_bytes()[..rest]);
+}
+
+fn unpack_scalar(bits: usize, bytes: &[u8], values: &mut [u32]) -> u32 {
+    let mut largest = 0;
+    for (index, value) in values.iter_mut().enumerate() {
+        let from = &bytes[index * bits / 8..];
+        let window = match from.first_chunk() {
+            Some(window) => u64::from_le_bytes(*window),
+            None => from.iter().rev().fold(0, |window, &byte| window << 8 | u64::from(byte)),
+        };
+        *value = (window >> (index * bits % 8)) as u32 & ((1 << bits) - 1);
+        largest = largest.max(*value);
+    }
+    largest
+}
+
+kernel! {
+    fn pack(lanes, field: Field, values: &[u32], out: &mut [u8]) {
+        Packer::new(lanes, field).pack(values, out);
+    }
+}
+
+kernel! {
+    /// Adds each share to `sums`. Returns the index of the first with an unreduced element.
+    fn accumulate(lanes, field: Field, shares: &[&[u8]], sums: &mut [u32]) -> Option<usize> {
+        const BATCH: usize = 512;
+        let (packer, q) = (Packer::new(lanes, field), Modulus::new(lanes, field));
+        let mut batch = zeroize::Zeroizing::new([0; BATCH]);
+        for (index, share) in shares.iter().enumerate() {
+            for (part, sums) in sums.chunks_mut(BATCH).enumerate() {
+                let values = &mut batch[..sums.len()];
+                if packer.unpack(&share[field.packed_len(part * BATCH)..], values) >= field.modulus() {
+                    return Some(index);
+                }
+                let whole = sums.len() / L::COUNT * L::COUNT;
+                for (sum, value) in sums.chunks_exact_mut(L::COUNT).zip(values.chunks_exact(L::COUNT)) {
+                    lanes.store(sum, q.add(lanes.load(sum), lanes.load(value)));
+                }
+                for (sum, &value) in sums[whole..].iter_mut().zip(&values[whole..]) {
+                    *sum = field.add(*sum, value);
+                }
+            }
+        }
+        None
+    }
+}
+
+impl Field {
+    /// The bytes that `count` packed elements take.
+    #[inline(always)]
+    pub fn packed_len(self, count: usize) -> usize {
+        (count * self.bits() as usize).div_ceil(8)
+    }
+
+    /// Packs elements at the prime's width, least significant bit first, padded with zero bits.
+    pub fn pack(self, values: &[u32]) -> Result<Vec<u8>, Error> {
+        self.check_reduced(values)?;
+        let mut out = vec![0; self.packed_len(values.len())];
+        pack(Backend::best(), self, values, &mut out);
+        Ok(out)
+    }
+
+    /// The element-wise sum of packed shares of `count` elements each.
+    /// The error is the index of a share of the wrong length or with an unreduced element.
+    pub fn sum_packed(self, shares: &[&[u8]], count: usize) -> Result<Vec<u32>, usize> {
+        if let Some(index) = shares.iter().position(|share| share.len() != self.packed_len(count)) {
+            return Err(index);
+        }
+        let mut sums = vec![0; count];
+        accumulate(Backend::best(), self, shares, &mut sums).map_or(Ok(sums), Err)
+    }
+
+    pub(crate) fn check_reduced(self, values: &[u32]) -> Result<(), Error> {
+        let largest = Backend::best().vectorise(
+            #[inline(always)]
+            || {
+                let mut largest = 0;
+                for &value in values {
+                    largest = value.max(largest);
+                }
+                largest
+            },
+        );
+        if largest < self.modulus() { Ok(()) } else { Err(self.unreduced()) }
+    }
+
+    pub(crate) fn unreduced(self) -> Error {
+        Error::Unreduced { modulus: self.modulus() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+    use super::*;
+
+    #[test]
+    fn every_backend_packs_bit_by_bit_at_every_width() {
+        let mut rng = StdRng::seed_from_u64(1);
+        for bits in 2..=31 {
+            let field = Field::covering(1 << (bits - 1), 2).unwrap()[0];
+            assert_eq!(field.bits() as usize, bits);
+            for count in [0, 1, 7, 16, 33, 64, 129, 1100] {
+                let values: Vec<u32> =
+                    (0..count).map(|_| rng.random_range(0..field.modulus())).collect();
+                let mut expected = vec![0u8; field.packed_len(count)];
+                for bit in 0..count * bits {
+                    expected[bit / 8] |=
+                        ((values[bit / bits] >> (bit % bits)) as u8 & 1) << (bit % 8);
+                }
+                let doubled: Vec<u32> = values.iter().map(|v| 2 * v % field.modulus()).collect();
+                for backend in Backend::available() {
+                    let (mut out, mut sums) = (vec![0xff; expected.len()], vec![0; count]);
+                    pack(backend, field, &values, &mut out);
+                    assert_eq!(out, expected, "{} at {bits} bits", backend.name());
+                    assert_eq!(accumulate(backend, field, &[&out, &out], &mut sums), None);
+                    assert_eq!(sums, doubled);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn an_unreduced_element_names_its_share() {
+        let field = Field::new(131).unwrap();
+        for place in [0, 50, 199] {
+            let mut bad = [130u8; 200];
+            bad[place] = 131;
+            assert_eq!(field.sum_packed(&[&[130; 200], &bad], 200), Err(1));
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! FastShare: from secrets to shares.
+
+use rand::CryptoRng;
+
+use crate::packing::Packer;
+use crate::simd::{Backend, kernel};
+use crate::tile::{Row, TILE_BLOCKS, Tile, columns};
+use crate::transform::Transform;
+use crate::{Cell, Decoder, Error, Field, Layout};
+
+/// A layout over a field.
+///
+/// Any number of secrets is shared in blocks of `S`, and share `k` holds one element a block.
+/// Secrets are taken `S * 64` at a time. A group of `n` makes `w = ceil(n / S)` blocks: it is padded
+/// with zeros and read as `S` rows of `w`, and each column is a block.
+pub struct Scheme {
+    pub(crate) layout: Layout,
+    pub(crate) field: Field,
+    pub(crate) root: u32,
+    pub(crate) transform: Transform,
+    pub(crate) backend: Backend,
+    pub(crate) secret_points: Vec<usize>,
+    pub(crate) zero_points: Vec<usize>,
+    mask_rows: Vec<u32>,
+}
+
+impl Scheme {
+    /// The scheme on the fastest back end. The layout's length must divide the modulus less one.
+    pub fn new(layout: Layout, field: Field) -> Result<Self, Error> {
+        let root = field.root_of_unity(layout.length())?;
+        let transform = Transform::new(field, layout.length(), root);
+        let points = |cell| (0..layout.length()).filter(move |&point| layout.cell(point) == cell);
+        Ok(Self {
+            secret_points: points(Cell::Secret).collect(),
+            zero_points: points(Cell::Zero).collect(),
+            mask_rows: points(Cell::Mask).map(|point| transform.input_row[point]).collect(),
+            backend: Backend::best(),
+            layout,
+            field,
+            root,
+            transform,
+        })
+    }
+
+    /// The same scheme on another back end. All give the same shares.
+    pub fn with_backend(self, backend: Backend) -> Self {
+        Self { backend, ..self }
+    }
+
+    /// The layout.
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    /// The field.
+    pub fn field(&self) -> Field {
+        self.field
+    }
+
+    /// The elements in each share of `secrets` secrets.
+    pub fn blocks(&self, secrets: usize) -> usize {
+        secrets.div_ceil(self.layout.secrets())
+    }
+
+    /// Shares field elements. Returns one share for each of the layout's `M` positions.
+    pub fn share(&self, secrets: &[u32], rng: &mut impl CryptoRng) -> Result<Vec<Vec<u32>>, Error> {
+        let blocks = self.blocks(secrets.len());
+        let mut packed = vec![vec![0; self.field.packed_len(blocks)]; self.layout.length()];
+        let mut outputs: Vec<_> = packed.iter_mut().map(Vec::as_mut_slice).enumerate().collect();
+        self.share_packed(secrets, rng, &mut outputs)?;
+        let unpack = |share: &Vec<u8>| self.field.sum_packed(&[share], blocks);
+        packed.iter().map(|share| unpack(share).map_err(|_| self.field.unreduced())).collect()
+    }
+
+    /// Shares field elements, packing the share of each listed position into its buffer.
+    pub fn share_packed(
+        &self,
+        secrets: &[u32],
+        rng: &mut impl CryptoRng,
+        outputs: &mut [(usize, &mut [u8])],
+    ) -> Result<(), Error> {
+        self.field.check_reduced(secrets)?;
+        for (position, buffer) in outputs.iter() {
+            self.check_position(*position)?;
+            self.check_share(buffer, secrets.len())?;
+        }
+        let mut tile = Tile::new(self.layout.length());
+        let mut noise = Tile::new(self.mask_rows.len());
+        for (index, group) in secrets.chunks(self.layout.secrets() * TILE_BLOCKS).enumerate() {
+            let blocks = self.blocks(group.len());
+            let noise = &mut bytemuck::cast_slice_mut(&mut noise.0)
+                [..self.mask_rows.len() * columns(blocks)];
+            rng.fill_bytes(bytemuck::cast_slice_mut(noise));
+            if place_signal(self.backend, self, group, noise, &mut tile.0) {
+                self.redraw_rejected(&mut tile.0, columns(blocks), rng);
+            }
+            self.transform.run(self.backend, &mut tile.0, columns(blocks));
+            let offset = self.field.packed_len(index * TILE_BLOCKS);
+            pack_rows(self.backend, self, &tile.0, blocks, offset, outputs);
+        }
+        Ok(())
+    }
+
+    /// Rejection sampling. The branch shows only that a discarded draw was too large.
+    fn redraw_rejected(&self, rows: &mut [Row], columns: usize, rng: &mut impl CryptoRng) {
+        let low_bits = (1 << self.field.bits()) - 1;
+        for &row in &self.mask_rows {
+            for mask in &mut rows[row as usize].0[..columns] {
+                while *mask >= self.field.modulus() {
+                    *mask = rng.next_u32() & low_bits;
+                }
+            }
+        }
+    }
+
+    /// FastRecon: the `count` secrets behind the shares at hand, listed by position.
+    /// Positions past the end of the list are missing.
+    ///
+    /// Whatever redundancy the erasures leave is checked. When they leave none, as with exactly
+    /// `D` missing in `packed`, any shares are consistent and no damage can be seen.
+    pub fn reconstruct(&self, shares: &[Option<&[u32]>], count: usize) -> Result<Vec<u32>, Error> {
+        let (mut positions, mut packed) = (Vec::new(), Vec::new());
+        for (position, share) in shares.iter().enumerate() {
+            let Some(share) = share else { continue };
+            if share.len() != self.blocks(count) {
+                return Err(Error::Length { found: share.len(), expected: self.blocks(count) });
+            }
+            positions.push(position);
+            packed.push(self.field.pack(share)?);
+        }
+        let decoder = Decoder::new(self, &positions)?;
+        let mut secrets = vec![0; count];
+        decoder.reconstruct(&packed.iter().map(Vec::as_slice).collect::<Vec<_>>(), &mut secrets)?;
+        Ok(secrets)
+    }
+
+    /// Runs the bare transform on `tiles` tiles, as a yardstick for benchmarks, and returns a
+    /// checksum that is the same on every back end. Not part of the stable interface.
+    #[doc(hidden)]
+    pub fn transform_only(&self, tiles: usize) -> u32 {
+        let mut tile = Tile::new(self.layout.length());
+        tile.0[1] = Row([1; TILE_BLOCKS]);
+        for _ in 0..tiles {
+            self.transform.run(self.backend, &mut tile.0, TILE_BLOCKS);
+        }
+        self.field.evaluate(bytemuck::cast_slice(&tile.0), 2)
+    }
+
+    pub(crate) fn check_position(&self, position: usize) -> Result<(), Error> {
+        let expected = self.layout.length();
+        if position < expected {
+            Ok(())
+        } else {
+            Err(Error::Length { found: position + 1, expected })
+        }
+    }
+
+    pub(crate) fn check_share(&self, share: &[u8], secrets: usize) -> Result<(), Error> {
+        let (found, expected) = (share.len(), self.field.packed_len(self.blocks(secrets)));
+        if found == expected { Ok(()) } else { Err(Error::Length { found, expected }) }
+    }
+}
+
+kernel! {
+    /// Lays out one tile's signal. Returns whether a mask is not below the modulus.
+    fn place_signal(lanes, scheme: &Scheme, secrets: &[u32], noise: &[u32], rows: &mut [Row]) -> bool {
+        let (blocks, input_row) = (scheme.blocks(secrets.len()), &scheme.transform.input_row);
+        for &point in &scheme.zero_points {
+            rows[input_row[point] as usize] = Row::ZERO;
+        }
+        let mut parts = secrets.chunks(blocks);
+        for &point in &scheme.secret_points {
+            let (row, part) = (&mut rows[input_row[point] as usize], parts.next().unwrap_or(&[]));
+            if let Ok(whole) = part.try_into() {
+                row.0 = whole;
+            } else {
+                *row = Row::ZERO;
+                row.0[..part.len()].copy_from_slice(part);
+            }
+        }
+        let low_bits = lanes.splat((1 << scheme.field.bits()) - 1);
+        let mut largest = lanes.splat(0);
+        for (&row, noise) in scheme.mask_rows.iter().zip(noise.chunks_exact(columns(blocks))) {
+            let row = rows[row as usize].0.chunks_exact_mut(L::COUNT);
+            for (masks, noise) in row.zip(noise.chunks_exact(L::COUNT)) {
+                let drawn = lanes.and(lanes.load(noise), low_bits);
+                largest = lanes.max(largest, drawn);
+                lanes.store(masks, drawn);
+            }
+        }
+        lanes.largest(largest) >= scheme.field.modulus()
+    }
+}
+
+kernel! {
+    fn pack_rows(
+        lanes,
+        scheme: &Scheme,
+        rows: &[Row],
+        blocks: usize,
+        offset: usize,
+        outputs: &mut [(usize, &mut [u8])],
+    ) {
+        let packer = Packer::new(lanes, scheme.field);
+        for (position, buffer) in outputs {
+            let row = &rows[scheme.transform.output_row[*position] as usize];
+            packer.pack(&row.0[..blocks], &mut buffer[offset..]);
+        }
+    }
+}
