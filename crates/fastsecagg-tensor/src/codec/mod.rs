@@ -1,0 +1,109 @@
+//! Between tensors and field elements. For the protocol crate; not a stable interface.
+//!
+//! Tensors with the same integer limits form a section, which gets its own primes. So a 64-bit
+//! counter pays for three primes and the floats beside it do not. The weight is the first value
+//! of the first section.
+
+mod admit;
+mod decode;
+mod encode;
+
+use std::ops::Range;
+
+use crate::{Encoding, Error, Schema};
+pub use admit::Input;
+pub use decode::Assembler;
+
+/// Values converted at a time, so that the intermediate forms stay in the first-level cache.
+const BATCH: usize = 1024;
+
+/// A schema and an encoding, checked and arranged in sections.
+#[derive(Debug, Clone)]
+pub struct Codec {
+    schema: Schema,
+    encoding: Encoding,
+    sections: Vec<Section>,
+}
+
+/// Tensors whose values share their limits, laid end to end.
+#[derive(Debug, Clone)]
+pub struct Section {
+    low: i128,
+    high: i128,
+    /// Each tensor's index in the schema, and its place in the section.
+    parts: Vec<(usize, Range<usize>)>,
+    count: usize,
+}
+
+/// The part of one tensor that falls in a range of its section.
+struct Piece {
+    tensor: usize,
+    /// The first element, counted within the tensor.
+    first: usize,
+    /// Where the piece lies, counted within the range.
+    place: Range<usize>,
+}
+
+impl Section {
+    /// The number of values.
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    /// The pieces that make up `range`, none longer than [`BATCH`].
+    fn pieces(&self, range: Range<usize>) -> impl Iterator<Item = Piece> {
+        let Range { start, end } = range;
+        let first = self.parts.partition_point(|(_, part)| part.end <= start);
+        let parts = self.parts[first..].iter().take_while(move |(_, part)| part.start < end);
+        parts.flat_map(move |(tensor, part)| {
+            let stop = part.end.min(end);
+            (part.start.max(start)..stop).step_by(BATCH).map(move |from| Piece {
+                tensor: *tensor,
+                first: from - part.start,
+                place: from - start..stop.min(from + BATCH) - start,
+            })
+        })
+    }
+}
+
+impl Codec {
+    /// Checks the encoding. Sections come in the order of their first tensors.
+    pub fn new(schema: Schema, encoding: Encoding) -> Result<Self, Error> {
+        encoding.check()?;
+        let mut sections: Vec<Section> = Vec::new();
+        for (tensor, spec) in schema.specs().iter().enumerate() {
+            let (low, high) = encoding.limits(spec.dtype());
+            let known = sections.iter().position(|s| (s.low, s.high) == (low, high));
+            let index = known.unwrap_or_else(|| {
+                let count = usize::from(sections.is_empty());
+                sections.push(Section { low, high, parts: Vec::new(), count });
+                sections.len() - 1
+            });
+            let section = &mut sections[index];
+            section.parts.push((tensor, section.count..section.count + spec.count()));
+            section.count += spec.count();
+        }
+        Ok(Self { schema, encoding, sections })
+    }
+
+    /// The template.
+    pub fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    /// The settings.
+    pub fn encoding(&self) -> &Encoding {
+        &self.encoding
+    }
+
+    /// The sections.
+    pub fn sections(&self) -> &[Section] {
+        &self.sections
+    }
+
+    /// The greatest possible sum in a section less the least. Its primes must multiply to more.
+    pub fn span(&self, section: &Section, clients: usize) -> u128 {
+        let most_weight = u128::from(self.encoding.max_weight) * clients as u128;
+        section.high.abs_diff(section.low).saturating_mul(most_weight)
+    }
+}

@@ -1,0 +1,141 @@
+//! Reading and writing tensors. The extension chooses the format, in either case:
+//! `.safetensors`, `.npz`, `.npy`, or text (`.csv`, `.tsv`, `.txt`).
+//!
+//! No reader allocates on the word of a header: sizes are checked against the bytes that are there.
+
+mod atomic;
+mod npy;
+mod npz;
+mod safe;
+mod table;
+mod text;
+
+use std::path::Path;
+
+use bytes::Bytes;
+
+use crate::{DType, Error, Schema, Tensors};
+pub use atomic::{check_writable, write_atomically};
+pub use text::read_text;
+
+const SAVE_SAFETENSORS: &str = "pickles can run code and are never loaded; save the tensors with \
+    safetensors.torch.save_file(model.state_dict(), \"update.safetensors\") or numpy.savez";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Format {
+    Safetensors,
+    Npz,
+    Npy,
+    /// With the delimiter to write.
+    Text(u8),
+}
+
+/// Why a format's reader gave up.
+enum Problem {
+    Invalid(String),
+    Ambiguous(String),
+}
+
+impl<T: std::fmt::Display> From<T> for Problem {
+    fn from(cause: T) -> Self {
+        Self::Invalid(cause.to_string())
+    }
+}
+
+fn format_of(path: &Path) -> Result<Format, String> {
+    let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    match extension.as_str() {
+        "safetensors" => Ok(Format::Safetensors),
+        "npz" => Ok(Format::Npz),
+        "npy" => Ok(Format::Npy),
+        "csv" => Ok(Format::Text(b',')),
+        "tsv" => Ok(Format::Text(b'\t')),
+        "txt" => Ok(Format::Text(b' ')),
+        "pt" | "pth" | "pkl" | "pickle" | "ckpt" | "bin" => Err(SAVE_SAFETENSORS.into()),
+        _ => Err("the name must end in .safetensors, .npz, .npy, .csv, .tsv or .txt".into()),
+    }
+}
+
+/// Reads a file.
+pub fn read(path: &Path) -> Result<Tensors, Error> {
+    parse(path, load(path)?, None)
+}
+
+/// Reads a file. Where text has two readings, takes the one with as many values as `template`.
+pub fn read_like(path: &Path, template: &Schema) -> Result<Tensors, Error> {
+    parse(path, load(path)?, Some(template.count()))
+}
+
+fn load(path: &Path) -> Result<Bytes, Error> {
+    let failed = |cause: String| Error::Read { path: path.into(), cause };
+    format_of(path).map_err(failed)?;
+    // A pipe or a device could block for ever, or never end.
+    if !path.metadata().map_err(|error| failed(error.to_string()))?.is_file() {
+        return Err(failed("it is not a regular file".into()));
+    }
+    std::fs::read(path).map(Bytes::from).map_err(|error| failed(error.to_string()))
+}
+
+/// Reads bytes as the format that `path` names. For fuzzing; not a stable interface.
+#[doc(hidden)]
+pub fn parse(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<Tensors, Error> {
+    let tensors = || -> Result<Tensors, Problem> {
+        if bytes.is_empty() {
+            return Err("the file is empty".into());
+        }
+        Ok(Tensors::new(match format_of(path)? {
+            Format::Safetensors => safe::read(&bytes)?,
+            Format::Npz => npz::read(&bytes)?,
+            Format::Npy => vec![npy::read("", bytes)?],
+            Format::Text(_) => vec![table::read(&text::decode(&bytes), expected)?],
+        })?)
+    };
+    tensors().map_err(|problem| match problem {
+        Problem::Invalid(cause) => Error::Read { path: path.into(), cause },
+        Problem::Ambiguous(cause) => Error::Ambiguous { path: path.into(), cause },
+    })
+}
+
+/// Checks that the format that `path` names can hold these names, shapes and types.
+pub fn check_format(path: &Path, schema: &Schema) -> Result<(), Error> {
+    let failed = |cause: String| Err(Error::Write { path: path.into(), cause });
+    let format = format_of(path).map_err(|cause| Error::Write { path: path.into(), cause })?;
+    let specs = schema.specs();
+    let find = |unfit: fn(&crate::TensorSpec) -> bool| specs.iter().find(|spec| unfit(spec));
+    if matches!(format, Format::Npy | Format::Text(_)) && specs.len() > 1 {
+        failed(format!(
+            "this format holds one tensor, not {}; use .safetensors or .npz",
+            specs.len()
+        ))
+    } else if let (Format::Npy | Format::Npz, Some(spec)) =
+        (format, find(|s| s.dtype() == DType::BF16))
+    {
+        failed(format!("{} is bfloat16, which NumPy lacks; use .safetensors", spec.label()))
+    } else if let (Format::Text(_), Some(spec)) =
+        (format, find(|s| s.shape().len() > 2 || s.count() == 0))
+    {
+        failed(format!("text cannot hold the shape {}; use .npy", spec.shape_text()))
+    } else if format == Format::Safetensors && find(|spec| spec.name() == "__metadata__").is_some()
+    {
+        failed("safetensors reserves the name \"__metadata__\"; use .npz".into())
+    } else {
+        Ok(())
+    }
+}
+
+/// Writes a file whole, or leaves the old one as it was.
+pub fn write(path: &Path, tensors: &Tensors) -> Result<(), Error> {
+    check_format(path, &tensors.schema())?;
+    let tensors = tensors.as_slice();
+    write_atomically(path, |out| match format_of(path).map_err(std::io::Error::other)? {
+        Format::Safetensors => safe::write(out, tensors),
+        Format::Npz => npz::write(out, tensors),
+        Format::Npy => npy::write(out, &tensors[0]),
+        Format::Text(delimiter) => table::write(out, &tensors[0], delimiter),
+    })
+}
+
+/// An unnamed array is stored under the name that NumPy would give it.
+fn stored_name(tensor: &crate::Tensor) -> &str {
+    Some(tensor.spec().name()).filter(|name| !name.is_empty()).unwrap_or("arr_0")
+}

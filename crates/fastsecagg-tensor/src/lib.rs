@@ -1,0 +1,30 @@
+//! Named tensors, their files, and their encoding as bounded integers.
+//!
+//! ```
+//! use fastsecagg_tensor::{Tensor, Tensors};
+//!
+//! let update = Tensors::new(vec![
+//!     Tensor::from_values("weight", &[2, 2], &[0.5f32, -1.0, 0.0, 2.0])?,
+//!     Tensor::from_values("steps", &[], &[5000i64])?,
+//! ])?;
+//! assert_eq!(update.get("steps").and_then(Tensor::values::<i64>), Some(vec![5000]));
+//! # Ok::<(), fastsecagg_tensor::Error>(())
+//! ```
+
+#[cfg(target_endian = "big")]
+compile_error!("tensor data is handled as little-endian memory");
+
+#[doc(hidden)]
+pub mod codec;
+mod dtype;
+mod encoding;
+mod error;
+pub mod files;
+mod schema;
+mod tensor;
+
+pub use dtype::{DType, Element};
+pub use encoding::{Aggregate, Encoding};
+pub use error::Error;
+pub use schema::{Schema, TensorSpec};
+pub use tensor::{Tensor, Tensors};

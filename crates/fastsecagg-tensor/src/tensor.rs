@@ -1,0 +1,183 @@
+//! Tensors with their values.
+
+use std::collections::HashMap;
+use std::fmt;
+
+use bytes::Bytes;
+
+use crate::{Element, Error, Schema, TensorSpec};
+
+/// A named array in C order. Clones share the values, and `Debug` never shows them.
+#[derive(Clone)]
+pub struct Tensor {
+    spec: TensorSpec,
+    data: Bytes,
+    /// Text cannot tell `(n,)` from `(1, n)` or `(n, 1)`, so such a tensor matches any of them.
+    pub(crate) from_text: bool,
+}
+
+impl Tensor {
+    /// A tensor over little-endian bytes, without copying them.
+    pub fn from_bytes(spec: TensorSpec, data: impl Into<Bytes>) -> Result<Self, Error> {
+        let data = data.into();
+        if data.len() != spec.byte_len() {
+            return Err(Error::Parameters(format!(
+                "{} of shape {} and type {} takes {} bytes, but there are {}",
+                spec.label(),
+                spec.shape_text(),
+                spec.dtype(),
+                spec.byte_len(),
+                data.len()
+            )));
+        }
+        Ok(Self { spec, data, from_text: false })
+    }
+
+    /// A tensor with a copy of these values.
+    pub fn from_values<T: Element>(
+        name: &str,
+        shape: &[usize],
+        values: &[T],
+    ) -> Result<Self, Error> {
+        let spec = TensorSpec::new(name, T::DTYPE, shape)?;
+        Self::from_bytes(spec, bytemuck::cast_slice::<T, u8>(values).to_vec())
+    }
+
+    /// The name, type and shape.
+    pub fn spec(&self) -> &TensorSpec {
+        &self.spec
+    }
+
+    /// The values as little-endian bytes.
+    pub fn bytes(&self) -> &Bytes {
+        &self.data
+    }
+
+    /// The values, if they are of type `T`.
+    pub fn values<T: Element>(&self) -> Option<Vec<T>> {
+        let elements = self.data.chunks_exact(size_of::<T>()).map(bytemuck::pod_read_unaligned);
+        (self.spec.dtype() == T::DTYPE).then(|| elements.collect())
+    }
+
+    /// The values of any type as `f64`, which rounds integers beyond 2^53.
+    pub fn to_f64(&self) -> Vec<f64> {
+        let mut values = vec![0.0; self.spec.count()];
+        self.spec.dtype().read_floats(&self.data, &mut values);
+        values
+    }
+
+    /// The bytes from element `index` on.
+    pub(crate) fn tail(&self, index: usize) -> &[u8] {
+        &self.data[index * self.spec.dtype().size()..]
+    }
+
+    fn fits(&self, wanted: &TensorSpec) -> bool {
+        let sides = |spec: &TensorSpec| -> Vec<usize> {
+            spec.shape().iter().copied().filter(|&side| !self.from_text || side != 1).collect()
+        };
+        sides(&self.spec) == sides(wanted)
+    }
+}
+
+impl PartialEq for Tensor {
+    fn eq(&self, other: &Self) -> bool {
+        self.spec == other.spec && self.data == other.data
+    }
+}
+
+impl fmt::Debug for Tensor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Tensor").field(&self.spec).finish_non_exhaustive()
+    }
+}
+
+/// An update or an aggregate: tensors in order, with distinct names.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Tensors(Vec<Tensor>);
+
+impl Tensors {
+    /// Checks what [`Schema::new`] checks.
+    pub fn new(tensors: Vec<Tensor>) -> Result<Self, Error> {
+        let tensors = Self(tensors);
+        Schema::new(tensors.schema().0)?;
+        Ok(tensors)
+    }
+
+    /// One unnamed vector.
+    pub fn vector<T: Element>(values: &[T]) -> Result<Self, Error> {
+        Self::new(vec![Tensor::from_values("", &[values.len()], values)?])
+    }
+
+    /// Cuts the concatenated bytes of a schema's tensors, without copying them.
+    pub fn from_bytes(schema: &Schema, data: impl Into<Bytes>) -> Result<Self, Error> {
+        let mut data = data.into();
+        let tensors = schema.specs().iter().enumerate().map(|(index, spec)| {
+            let last = index + 1 == schema.specs().len();
+            let size = if last { data.len() } else { spec.byte_len().min(data.len()) };
+            Tensor::from_bytes(spec.clone(), data.split_to(size))
+        });
+        tensors.collect::<Result<_, _>>().map(Self)
+    }
+
+    /// The tensors in order.
+    pub fn as_slice(&self) -> &[Tensor] {
+        &self.0
+    }
+
+    /// The tensor of this name.
+    pub fn get(&self, name: &str) -> Option<&Tensor> {
+        self.0.iter().find(|tensor| tensor.spec.name() == name)
+    }
+
+    /// The names, types and shapes.
+    pub fn schema(&self) -> Schema {
+        Schema(self.0.iter().map(|tensor| tensor.spec.clone()).collect())
+    }
+
+    /// These tensors in the template's order, matched by name. Types may differ from the
+    /// template's. A lone tensor matches a lone tensor if either has no name.
+    pub(crate) fn arrange(&self, template: &Schema) -> Result<Vec<Tensor>, Error> {
+        let mut by_name: HashMap<&str, &Tensor> =
+            self.0.iter().map(|t| (t.spec.name(), t)).collect();
+        if let ([tensor], [wanted]) = (&self.0[..], template.specs())
+            && (tensor.spec.name().is_empty() || wanted.name().is_empty())
+        {
+            by_name = HashMap::from([(wanted.name(), tensor)]);
+        }
+        let mismatch = |problem: String| {
+            Err(Error::Mismatch(format!(
+                "{problem}; the input must match the server's --template or --length"
+            )))
+        };
+        let mut arranged = Vec::new();
+        for wanted in template.specs() {
+            let (label, shape) = (wanted.label(), wanted.shape_text());
+            match by_name.remove(wanted.name()) {
+                Some(tensor) if tensor.fits(wanted) => arranged.push(tensor.clone()),
+                Some(tensor) => {
+                    let found = tensor.spec.shape_text();
+                    return mismatch(format!(
+                        "{label} has shape {found} but the template has {shape}"
+                    ));
+                }
+                None => {
+                    let (count, first) = (self.0.len(), &self.0[0].spec);
+                    return mismatch(format!(
+                        "{label} of shape {shape} is missing from the input, whose {count} \
+                         tensor(s) start with {} of shape {}",
+                        first.label(),
+                        first.shape_text()
+                    ));
+                }
+            }
+        }
+        match by_name.into_values().min_by_key(|tensor| tensor.spec.name()) {
+            Some(Tensor { spec, .. }) => mismatch(format!(
+                "{} of shape {} is not in the template",
+                spec.label(),
+                spec.shape_text()
+            )),
+            None => Ok(arranged),
+        }
+    }
+}
