@@ -66,6 +66,13 @@ impl Tensor {
         values
     }
 
+    /// The values of an integer or `bool` tensor.
+    pub fn to_i128(&self) -> Option<Vec<i128>> {
+        let mut values = vec![0; self.spec.count()];
+        self.spec.dtype().read_integers(&self.data, &mut values);
+        (!self.spec.dtype().is_float()).then_some(values)
+    }
+
     /// The bytes from element `index` on.
     pub(crate) fn tail(&self, index: usize) -> &[u8] {
         &self.data[index * self.spec.dtype().size()..]

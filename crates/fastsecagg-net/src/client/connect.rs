@@ -1,0 +1,101 @@
+//! Reaching the server, which may not have started yet.
+
+use std::time::Duration;
+
+use fastsecagg_proto::wire::{self, Frame, Hello, Message, VERSION, Welcome};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsConnector;
+
+use crate::framing::{self, ReadError, Reader, Writer};
+use crate::{Error, ProtocolError, tls};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+
+pub(super) struct Connection {
+    pub reader: Reader,
+    pub writer: Writer,
+}
+
+impl Connection {
+    /// Sends a frame and returns the next one from the server.
+    pub async fn ask(&mut self, frame: Vec<u8>, limit: usize) -> Result<Vec<u8>, Error> {
+        // If the write fails, what the server said last is the better explanation.
+        let _ = self.writer.send(frame).await;
+        self.reader.next(|| limit).await.map_err(|error| lost(error, "before it made an offer"))
+    }
+
+    pub async fn leave(self, reason: &str) {
+        framing::part_with(self.reader, self.writer, wire::leave(reason)).await;
+    }
+}
+
+pub(super) fn lost(error: ReadError, when: &str) -> Error {
+    match error {
+        ReadError::Size(error) => ProtocolError::Protocol(format!(
+            "the server does not speak the FastSecAgg protocol: {error}"
+        ))
+        .into(),
+        _ => Error::Connection(format!(
+            "lost the server {when} ({error}); this client does not resubmit by itself"
+        )),
+    }
+}
+
+pub(super) async fn connect(
+    address: &str,
+    name: &str,
+    tls: Option<&TlsConnector>,
+    patience: Duration,
+) -> Result<Connection, Error> {
+    let (mut pause, mut cause) = (FIRST_PAUSE, "no answer".to_owned());
+    let attempts = async {
+        loop {
+            match attempt(address, name, tls).await {
+                Err(Error::Connection(reason)) => cause = reason,
+                other => return other,
+            }
+            if pause == FIRST_PAUSE {
+                tracing::info!("waiting for the server at {address}");
+            }
+            sleep(pause).await;
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+    };
+    timeout(patience, attempts).await.unwrap_or_else(|_| {
+        Err(Error::Unreachable(format!(
+            "cannot reach a server at {address} within {patience:?}: {cause}; check that it runs and \
+             that --server matches its --listen, or raise --connect-timeout"
+        )))
+    })
+}
+
+async fn attempt(
+    address: &str,
+    name: &str,
+    tls: Option<&TlsConnector>,
+) -> Result<Connection, Error> {
+    let unreachable = |error: std::io::Error| Error::Connection(error.to_string());
+    let socket = TcpStream::connect(address).await.map_err(unreachable)?;
+    framing::tune(&socket).map_err(unreachable)?;
+    // Retrying a free local port can connect a socket to itself.
+    if socket.local_addr().map_err(unreachable)? == socket.peer_addr().map_err(unreachable)? {
+        return Err(unreachable(std::io::ErrorKind::ConnectionRefused.into()));
+    }
+    let (reader, writer) = match tls {
+        Some(connector) => framing::split(tls::connect(connector, socket).await?),
+        None => framing::split(socket),
+    };
+    let mut connection = Connection { reader, writer };
+    let hello = Hello { min_version: VERSION, max_version: VERSION, name: name.into() };
+    let answer = connection.ask(hello.to_frame(wire::MAGIC), wire::MAX_SMALL_FRAME).await?;
+    let Welcome { version } = Frame::parse(&answer)?.unless_dismissed()?.read()?;
+    if version != VERSION {
+        let message = format!(
+            "the server chose protocol version {version} and this client speaks {VERSION}; upgrade the older side"
+        );
+        return Err(ProtocolError::Policy(message).into());
+    }
+    Ok(connection)
+}

@@ -1,0 +1,50 @@
+//! How a call on a server or client can fail.
+
+use crate::{Dismissal, ProtocolError, Report, Stage};
+
+/// An error of this crate.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Bad settings or input, an unacceptable offer, a peer's fault, or a dismissal.
+    #[error(transparent)]
+    Protocol(#[from] ProtocolError),
+    /// On the server: the aggregation gave no result. The next one can begin.
+    #[error("the aggregation was aborted: {}", .0.abort.as_deref().unwrap_or_default())]
+    Aborted(Box<Report>),
+    /// On a client: no server answered in time. Nothing was sent.
+    #[error("{0}")]
+    Unreachable(String),
+    /// On a client: the server went away or fell silent.
+    #[error("{0}")]
+    Connection(String),
+    /// On a client: the server did not prove that it holds the expected key.
+    #[error("{0}")]
+    Untrusted(String),
+    /// On a client: it left because its [`crate::Fault`] said so.
+    #[error("left on purpose at stage `{0}`")]
+    Left(Stage),
+    /// The operating system refused something.
+    #[error("{0}")]
+    System(String),
+}
+
+impl Error {
+    /// The kind of dismissal, if the server sent this client away.
+    pub fn dismissal(&self) -> Option<Dismissal> {
+        match self {
+            Self::Protocol(ProtocolError::Dismissed { cause, .. }) => Some(*cause),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn settings(message: impl Into<String>) -> Self {
+        Self::Protocol(ProtocolError::Settings(message.into()))
+    }
+}
+
+impl From<fastsecagg_tensor::Error> for Error {
+    fn from(error: fastsecagg_tensor::Error) -> Self {
+        Self::Protocol(error.into())
+    }
+}

@@ -1,0 +1,180 @@
+//! Frames over a byte stream. Both halves can be cancelled at any await without losing a byte.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice};
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, Bytes};
+use fastsecagg_proto::wire;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::net::TcpStream;
+
+/// How long a closing connection waits for its peer. Closing a socket with unread data resets it,
+/// which can destroy the last message: the one that says why.
+pub(crate) const LINGER: Duration = Duration::from_secs(2);
+const PREFIX: usize = 4;
+const SLICES_PER_WRITE: usize = 64;
+
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
+
+/// Small frames go out at once, and a peer whose machine has died is noticed even while idle.
+pub(crate) fn tune(socket: &TcpStream) -> io::Result<()> {
+    let probes = socket2::TcpKeepalive::new()
+        .with_time(Duration::from_secs(60))
+        .with_interval(Duration::from_secs(10));
+    socket2::SockRef::from(socket).set_tcp_keepalive(&probes)?;
+    socket.set_nodelay(true)
+}
+
+pub(crate) fn split(stream: impl Stream + 'static) -> (Reader, Writer) {
+    let (read, write) = tokio::io::split(Box::new(stream) as Box<dyn Stream>);
+    (
+        Reader { stream: read, buffer: Vec::new(), carried: Vec::new() },
+        Writer { stream: write, queue: VecDeque::new(), queued: 0, begun: false, unflushed: false },
+    )
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ReadError {
+    #[error("the connection closed")]
+    Closed,
+    #[error("the connection closed in the middle of a message")]
+    Cut,
+    #[error("the connection failed: {0}")]
+    Io(io::Error),
+    #[error(transparent)]
+    Size(#[from] fastsecagg_proto::Error),
+}
+
+pub(crate) struct Reader {
+    stream: ReadHalf<Box<dyn Stream>>,
+    buffer: Vec<u8>,
+    /// The start of the next frame, which came with the end of the last.
+    carried: Vec<u8>,
+}
+
+impl Reader {
+    /// The next frame, in a buffer of its own. `limit` is asked only about frames that are not small.
+    pub async fn next(&mut self, limit: impl Fn() -> usize) -> Result<Vec<u8>, ReadError> {
+        self.buffer.append(&mut self.carried);
+        loop {
+            let size = match self.buffer.first_chunk() {
+                Some(&prefix) => wire::frame_size(prefix, wire::MAX_SMALL_FRAME)
+                    .or_else(|_| wire::frame_size(prefix, limit()))?,
+                None => wire::HEADER_BYTES,
+            };
+            if self.buffer.len() >= size {
+                self.carried.extend(self.buffer.drain(size..));
+                return Ok(std::mem::take(&mut self.buffer));
+            }
+            // Reading the next frame's length too saves a system call for each frame.
+            let wanted = size + PREFIX - self.buffer.len();
+            self.buffer.reserve_exact(wanted);
+            match self.stream.read_buf(&mut (&mut self.buffer).limit(wanted)).await {
+                Ok(1..) => {}
+                Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                    return Err(ReadError::Io(error));
+                }
+                _ if self.buffer.is_empty() => return Err(ReadError::Closed),
+                _ => return Err(ReadError::Cut),
+            }
+        }
+    }
+
+    /// Hands back the frame that `next` has just returned, to be filled again.
+    pub fn recycle(&mut self, mut frame: Vec<u8>) {
+        frame.clear();
+        self.buffer = frame;
+    }
+
+    /// Discards whatever comes until the peer closes.
+    pub async fn drain(&mut self) {
+        let _ = tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await;
+    }
+}
+
+pub(crate) struct Writer {
+    stream: WriteHalf<Box<dyn Stream>>,
+    queue: VecDeque<Bytes>,
+    queued: usize,
+    /// Whether part of the first frame has gone.
+    begun: bool,
+    unflushed: bool,
+}
+
+impl Writer {
+    pub fn push(&mut self, frame: impl Into<Bytes>) {
+        let frame = frame.into();
+        self.queued += frame.len();
+        self.queue.push_back(frame);
+    }
+
+    pub fn queued(&self) -> usize {
+        self.queued
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.queued == 0 && !self.unflushed
+    }
+
+    /// Drops the frames that have not begun.
+    pub fn abandon(&mut self) {
+        self.queue.truncate(self.begun.into());
+        self.queued = self.queue.iter().map(Bytes::len).sum();
+    }
+
+    /// One write of up to `most` bytes, or a flush if nothing is queued. Returns the bytes written.
+    pub async fn write_some(&mut self, mut most: usize) -> io::Result<usize> {
+        if self.queued == 0 {
+            self.stream.flush().await?;
+            self.unflushed = false;
+            return Ok(0);
+        }
+        let slices = self.queue.iter().take(SLICES_PER_WRITE).map(|frame| {
+            let part = &frame[..frame.len().min(most)];
+            most -= part.len();
+            IoSlice::new(part)
+        });
+        let written = self.stream.write_vectored(&slices.collect::<Vec<_>>()).await?;
+        if written == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+        (self.queued, self.unflushed) = (self.queued - written, true);
+        let mut left = written;
+        while let Some(frame) = self.queue.front_mut().filter(|_| left > 0) {
+            let step = left.min(frame.len());
+            frame.advance(step);
+            (left, self.begun) = (left - step, !frame.is_empty());
+            if !self.begun {
+                self.queue.pop_front();
+            }
+        }
+        Ok(written)
+    }
+
+    pub async fn flush(&mut self) -> io::Result<()> {
+        while !self.is_idle() {
+            self.write_some(usize::MAX).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn send(&mut self, frame: impl Into<Bytes>) -> io::Result<()> {
+        self.push(frame);
+        self.flush().await
+    }
+
+    /// Sends what is queued and the end of the stream.
+    pub async fn finish(&mut self) -> io::Result<()> {
+        self.flush().await?;
+        self.stream.shutdown().await
+    }
+}
+
+/// Sends a last frame and gives the peer a moment to read it.
+pub(crate) async fn part_with(mut reader: Reader, mut writer: Writer, last: Vec<u8>) {
+    writer.push(last);
+    let _ =
+        tokio::time::timeout(LINGER, async { tokio::join!(writer.finish(), reader.drain()) }).await;
+}

@@ -1,0 +1,45 @@
+//! FastSecAgg over TCP: a [`Server`] and a [`Client`] to embed in a tokio program.
+//!
+//! ```
+//! use fastsecagg_net::{Client, ClientOptions, ClientSettings, Plan, Schema, Server, ServerOptions};
+//! use fastsecagg_net::{Settings, Submission, Tensors};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let plan = Plan::new(&Settings::new(3, Schema::vector(2)?))?;
+//! let mut server = Server::bind("127.0.0.1:0", plan, ServerOptions::default()).await?;
+//! for name in ["a", "b", "c"] {
+//!     let address = server.local_addr().to_string();
+//!     let mut client = Client::new(&address, ClientSettings::open(name)?, ClientOptions::default())?;
+//!     let update = Submission::new(Tensors::vector(&[0.5f32, -2.0])?);
+//!     tokio::spawn(async move { client.aggregate(update).await });
+//! }
+//! let outcome = server.aggregate().await?;
+//! assert_eq!(outcome.aggregated.tensors, Tensors::vector(&[1.5f32, -6.0])?);
+//! server.close().await;
+//! # Ok(())
+//! # }
+//! ```
+
+mod client;
+mod compute;
+mod error;
+mod framing;
+mod server;
+mod tls;
+
+pub use client::{
+    Client, ClientOptions, ClientStatus, Fault, FaultAction, Invitation, Stage, Submission,
+};
+pub use error::Error;
+pub use server::{Monitor, Outcome, Server, ServerOptions, ServerStatus};
+
+pub use fastsecagg_proto::{
+    Aggregated, Cipher, ClientSettings, Completion, Context, Dismissal, DropCause, Dropped,
+    Error as ProtocolError, Identity, Offer, Phase, Plan, Progress, PublicIdentity, Report, Roster,
+    RoundCost, Settings,
+};
+pub use fastsecagg_tensor::{
+    Aggregate, DType, Encoding, Schema, Tensor, TensorSpec, Tensors, files,
+};
+pub use fastshare_core::LayoutKind;

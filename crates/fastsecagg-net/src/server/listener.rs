@@ -1,0 +1,98 @@
+//! The listening socket, and the descriptors that its connections need.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::task::JoinSet;
+
+use super::connection;
+use super::hub::Hub;
+use crate::Error;
+
+/// Connections beyond twice the cohort: handshakes, strangers, and clients that wait their turn.
+const SPARE_CONNECTIONS: usize = 1024;
+/// Descriptors for files, the spool, metrics and the runtime.
+const OTHER_DESCRIPTORS: usize = 48;
+/// The kernel lowers this to its own maximum.
+const BACKLOG: u32 = 65_535;
+
+/// Returns how many connections the server can hold.
+pub(super) fn reserve_descriptors(clients: usize) -> Result<usize, Error> {
+    let (wanted, needed) = (2 * clients + SPARE_CONNECTIONS, clients + 16 + OTHER_DESCRIPTORS);
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let target = ((wanted + OTHER_DESCRIPTORS) as u64).min(maximum.unwrap_or(u64::MAX));
+    let mut limit = current.unwrap_or(u64::MAX);
+    if limit < target
+        && setrlimit(Resource::Nofile, Rlimit { current: Some(target), maximum }).is_ok()
+    {
+        limit = target;
+    }
+    if limit < needed as u64 {
+        return Err(Error::System(format!(
+            "{clients} clients need {needed} open files and this process may have {limit}; raise \
+             the hard limit with `ulimit -Hn {needed}` as root, or LimitNOFILE in a systemd unit"
+        )));
+    }
+    Ok(limit.min(target) as usize - OTHER_DESCRIPTORS)
+}
+
+pub(super) async fn bind(
+    address: &str,
+    may_be_public: bool,
+) -> Result<(TcpListener, SocketAddr), Error> {
+    let resolved = tokio::net::lookup_host(address).await.ok().and_then(|mut found| found.next());
+    let resolved = resolved.ok_or_else(|| {
+        Error::settings(format!(
+            "--listen takes HOST:PORT, such as 127.0.0.1:7878, not {address:?}"
+        ))
+    })?;
+    if !may_be_public && !resolved.ip().is_loopback() {
+        return Err(Error::settings(format!(
+            "in open mode anyone who reaches {resolved} can join, and clients must trust the server \
+             not to lie; use --identity and --roster, or pass --open to accept that"
+        )));
+    }
+    let listen = || {
+        let socket = if resolved.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        socket.set_reuseaddr(true)?;
+        socket.bind(resolved)?;
+        let listener = socket.listen(BACKLOG)?;
+        listener.local_addr().map(|address| (listener, address))
+    };
+    listen().map_err(|error| {
+        Error::System(format!("cannot listen on {resolved}: {error}; choose another --listen"))
+    })
+}
+
+/// Accepts until the hub closes, then waits for the connections to end.
+pub(super) async fn run(listener: TcpListener, hub: Arc<Hub>) {
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            biased;
+            () = hub.closed.notified() => break,
+            Some(_) = connections.join_next() => {}
+            accepted = listener.accept() => match accepted {
+                Ok((socket, address)) => {
+                    let admitted = hub.lock().admit();
+                    if let Some((peer, signals)) = admitted {
+                        connections.spawn(connection::serve(hub.clone(), peer, signals, socket, address));
+                    }
+                    // An evicted connection must get the chance to free its descriptor.
+                    if connections.len() > hub.most_connections {
+                        tokio::task::yield_now().await;
+                    }
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                }
+            },
+        }
+    }
+    drop(listener);
+    while connections.join_next().await.is_some() {}
+}

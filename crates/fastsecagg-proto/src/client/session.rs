@@ -1,0 +1,260 @@
+//! The client's state machine for one aggregation.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use fastsecagg_tensor::Tensors;
+use fastsecagg_tensor::codec::Input;
+use rand::{CryptoRng, RngExt};
+
+use super::confirm::Ballot;
+use super::inbox::Inbox;
+use super::peers::{Keyring, Peers};
+use super::upload::Upload;
+use super::{ClientSettings, Offer};
+use crate::crypto::{Wiped, advert_statement, has_fast_aes};
+use crate::error::ensure;
+use crate::wire::{self, Accept, Advert, Advertise, Done, Frame, Kind, Message, Survivors};
+use crate::{Context, Error, Phase};
+
+/// One client's part in one aggregation.
+///
+/// Feed it the server's frames with [`Session::handle`], call [`Session::upload`] while
+/// [`Session::is_uploading`], and send what [`Session::poll_transmit`] gives. The first error
+/// ends the session and wipes its secrets.
+pub struct Session {
+    pub(super) settings: Arc<ClientSettings>,
+    pub(super) offer: Offer,
+    pub(super) state: State,
+    pub(super) outbox: VecDeque<Vec<u8>>,
+}
+
+/// Each transition consumes the state before it, so none can happen twice.
+pub(super) enum State {
+    Advertised { input: Input, sent: Advertise, keyring: Arc<Keyring> },
+    Sharing(Box<Sharing>),
+    Confirming { ballot: Ballot, sum_share: Wiped<u8>, included: Vec<String> },
+    Released { included: Vec<String>, result: Vec<u8> },
+    Complete(Completion),
+    Closed,
+}
+
+pub(super) struct Sharing {
+    pub peers: Peers,
+    pub upload: Option<Upload>,
+    pub own_share: Wiped<u8>,
+    pub inbox: Inbox,
+}
+
+/// How an aggregation ended well, as a client sees it.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Completion {
+    /// The aggregation's number on its server.
+    pub iteration: u64,
+    /// The clients whose updates count.
+    pub included: Vec<String>,
+    /// The aggregate, if the server shares it.
+    pub result: Option<Tensors>,
+    /// The most that a float of that aggregate is off by.
+    pub error_bound: Option<f64>,
+}
+
+impl Session {
+    pub(super) fn start(
+        settings: Arc<ClientSettings>,
+        offer: Offer,
+        input: Input,
+        context: Context,
+        keyring: Arc<Keyring>,
+        rng: &mut impl CryptoRng,
+    ) -> Self {
+        let key = keyring.pair.public();
+        let mut advert =
+            Advert { key, nonce: rng.random(), fast_aes: has_fast_aes(), signature: None };
+        let statement = advert_statement(&offer.digest, &context.0, &settings.name, &advert);
+        advert.signature = settings.identity().map(|identity| identity.sign(&statement));
+        let sent = Advertise { context: context.0, advert };
+        let outbox = [Accept {}.to_frame(offer.id), sent.to_frame(offer.id)].into();
+        Self { settings, offer, state: State::Advertised { input, sent, keyring }, outbox }
+    }
+
+    /// The offer that this session answers.
+    pub fn offer(&self) -> &Offer {
+        &self.offer
+    }
+
+    /// What the owner of the update should know about it: clipping, and values below one step.
+    /// It is for the owner alone, and available until the key list comes.
+    pub fn warnings(&self) -> Vec<String> {
+        let State::Advertised { input, .. } = &self.state else { return Vec::new() };
+        let (encoding, count) = (self.offer.plan.encoding(), input.clipped);
+        let plural = if count == 1 { "" } else { "s" };
+        let clipped = (count > 0)
+            .then(|| format!("{count} value{plural} clipped to [-{0}, {0}]", encoding.range));
+        let small = input.below_step.first().map(|first| {
+            let more = input.below_step.len() - 1;
+            format!(
+                "all values of {first}{} are below one step of {:.3e}, so rounding noise will swamp \
+                 them; lower the server's --range or raise its --bits",
+                if more > 0 { format!(" and of {more} more") } else { String::new() },
+                encoding.step()
+            )
+        });
+        clipped.into_iter().chain(small).collect()
+    }
+
+    /// How far the aggregation has come, as this client sees it.
+    pub fn phase(&self) -> Phase {
+        match self.state {
+            State::Advertised { .. } => Phase::Keys,
+            State::Sharing(_) => Phase::Shares,
+            State::Confirming { .. } => Phase::Confirmation,
+            State::Released { .. } => Phase::SumShares,
+            State::Complete(_) | State::Closed => Phase::Over,
+        }
+    }
+
+    /// The next frame for the server.
+    pub fn poll_transmit(&mut self) -> Option<Vec<u8>> {
+        self.outbox.pop_front()
+    }
+
+    /// The outcome, once the server has announced success.
+    pub fn completion(&self) -> Option<&Completion> {
+        if let State::Complete(completion) = &self.state { Some(completion) } else { None }
+    }
+
+    /// Whether there are shares left to make.
+    pub fn is_uploading(&self) -> bool {
+        matches!(&self.state, State::Sharing(sharing) if sharing.upload.is_some())
+    }
+
+    /// Makes the next megabyte or so of shares. The caller sets the pace, which bounds memory.
+    pub fn upload(&mut self) -> Result<(), Error> {
+        let State::Sharing(sharing) = &mut self.state else { return Ok(()) };
+        let Some(upload) = &mut sharing.upload else { return Ok(()) };
+        let frames = upload.step(&self.offer, &sharing.peers, &mut sharing.own_share);
+        sharing.upload.take_if(|upload| upload.is_finished(&self.offer));
+        let result = frames.map(|frames| self.outbox.extend(frames));
+        self.close_on_error(result)
+    }
+
+    /// Takes whole frames from the server, in order. `rng` seeds the masks.
+    pub fn handle(
+        &mut self,
+        frames: impl IntoIterator<Item = Vec<u8>>,
+        rng: &mut impl CryptoRng,
+    ) -> Result<(), Error> {
+        let mut result = frames.into_iter().try_for_each(|frame| {
+            let state = std::mem::replace(&mut self.state, State::Closed);
+            self.advance(state, frame, rng).map(|next| self.state = next)
+        });
+        if let State::Sharing(sharing) = &mut self.state {
+            result = sharing.inbox.open(&self.offer.plan, &sharing.peers);
+        }
+        self.close_on_error(result)
+    }
+
+    fn close_on_error(&mut self, result: Result<(), Error>) -> Result<(), Error> {
+        if result.is_err() {
+            self.state = State::Closed;
+            self.outbox.clear();
+        }
+        result
+    }
+
+    fn advance(
+        &mut self,
+        state: State,
+        bytes: Vec<u8>,
+        rng: &mut impl CryptoRng,
+    ) -> Result<State, Error> {
+        let frame = Frame::parse(&bytes)?.unless_dismissed()?;
+        let (plan, kind) = (&self.offer.plan, frame.kind);
+        ensure!(
+            frame.id == self.offer.id,
+            Protocol,
+            "a {kind:?} message belongs to another aggregation"
+        );
+        ensure!(
+            bytes.len() <= plan.server_frame_limit(),
+            Protocol,
+            "a {kind:?} message is too long"
+        );
+        match (state, kind) {
+            (State::Advertised { input, sent, keyring }, Kind::KeyList) => {
+                let peers = Peers::verify(&self.settings, &self.offer, &sent, &keyring, frame)?;
+                let upload = Some(Upload::new(&self.offer, &peers, input, rng));
+                let (own_share, inbox) =
+                    (Wiped::zeroed(plan.stripes.share_bytes()), Inbox::new(&peers));
+                Ok(State::Sharing(Box::new(Sharing { peers, upload, own_share, inbox })))
+            }
+            (State::Sharing(mut sharing), Kind::Relay) => {
+                sharing.inbox.file(plan, &sharing.peers, bytes)?;
+                Ok(State::Sharing(sharing))
+            }
+            (State::Sharing(sharing), Kind::Survivors) if sharing.upload.is_none() => {
+                self.sum(*sharing, frame.read()?)
+            }
+            (State::Confirming { ballot, sum_share, included }, Kind::Confirmations) => {
+                ballot.count(frame.body, plan.quorum())?;
+                Ok(self.release(&sum_share, included))
+            }
+            (State::Released { included, mut result }, Kind::Result) if plan.shares_result() => {
+                let size = plan.result_bytes;
+                let fits = !frame.body.is_empty() && result.len() + frame.body.len() <= size;
+                ensure!(fits, Protocol, "the result is not of the template's size");
+                result.reserve_exact(size - result.len());
+                result.extend_from_slice(frame.body);
+                Ok(State::Released { included, result })
+            }
+            (State::Released { included, result }, Kind::Done) => {
+                let Done { error_bound } = frame.read()?;
+                let result = plan
+                    .shares_result()
+                    .then(|| Tensors::from_bytes(&plan.result_schema(), result));
+                let result = result
+                    .transpose()
+                    .map_err(|_| Error::Protocol("the result is incomplete".into()))?;
+                Ok(State::Complete(Completion {
+                    iteration: self.offer.iteration,
+                    included,
+                    result,
+                    error_bound,
+                }))
+            }
+            _ => Err(Error::Protocol(format!("the server sent a {kind:?} message out of turn"))),
+        }
+    }
+
+    fn sum(&mut self, sharing: Sharing, set: Survivors) -> Result<State, Error> {
+        let (plan, Sharing { peers, own_share, inbox, .. }) = (&self.offer.plan, sharing);
+        let survivors = set.flags(peers.members.len()).filter(|flags| flags[peers.me]);
+        let survivors = survivors.ok_or_else(|| {
+            Error::Protocol("the survivor set is malformed or lacks this client".into())
+        })?;
+        let counted = peers.members.iter().zip(&survivors).filter(|(_, survives)| **survives);
+        let included: Vec<String> = counted.map(|(peer, _)| peer.name.clone()).collect();
+        let (count, quorum) = (included.len(), plan.quorum());
+        ensure!(
+            count >= quorum,
+            Protocol,
+            "the survivor set has {count} clients, and {quorum} are needed"
+        );
+
+        let sum_share = inbox.sum(plan, &peers, &own_share, &survivors)?;
+        if self.settings.membership.is_none() {
+            return Ok(self.release(&sum_share, included));
+        }
+        let (ballot, tags) = Ballot::new(&peers, &survivors, &set.bitmap);
+        self.outbox.push_back(wire::frame(Kind::Confirm, self.offer.id, &tags));
+        Ok(State::Confirming { ballot, sum_share, included })
+    }
+
+    fn release(&mut self, sum_share: &[u8], included: Vec<String>) -> State {
+        let parts = sum_share.chunks(self.offer.plan.frame_bytes());
+        self.outbox.extend(parts.map(|part| wire::frame(Kind::SumShare, self.offer.id, part)));
+        State::Released { included, result: Vec::new() }
+    }
+}

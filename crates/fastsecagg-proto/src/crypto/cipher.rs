@@ -1,0 +1,124 @@
+//! Sealing and opening the chunks of a share.
+
+use std::fmt;
+use std::str::FromStr;
+
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit};
+use zeroize::Zeroizing;
+
+use crate::Error;
+
+/// The size of an authentication tag.
+pub const TAG_BYTES: usize = 16;
+
+/// The cipher of the shares.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cipher {
+    /// Fast everywhere.
+    ChaCha20Poly1305 = 1,
+    /// Several times faster, on processors with AES instructions.
+    Aes256Gcm = 2,
+}
+
+impl Cipher {
+    const ALL: [Self; 2] = [Self::ChaCha20Poly1305, Self::Aes256Gcm];
+
+    pub(crate) fn from_code(code: u8) -> Option<Self> {
+        Self::ALL.into_iter().find(|&cipher| cipher as u8 == code)
+    }
+}
+
+impl fmt::Display for Cipher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Self::Aes256Gcm { "aes-256-gcm" } else { "chacha20-poly1305" })
+    }
+}
+
+impl FromStr for Cipher {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        Self::ALL.into_iter().find(|cipher| cipher.to_string() == name).ok_or_else(|| {
+            Error::Settings(format!(
+                "unknown cipher {name:?}; use auto, chacha20-poly1305 or aes-256-gcm"
+            ))
+        })
+    }
+}
+
+/// Whether this processor has instructions for AES-GCM.
+pub fn has_fast_aes() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return is_x86_feature_detected!("aes") && is_x86_feature_detected!("pclmulqdq");
+    #[cfg(target_arch = "aarch64")]
+    return std::arch::is_aarch64_feature_detected!("aes");
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    false
+}
+
+/// The key of one direction between two clients, in one upload.
+///
+/// It is kept as 32 bytes and expanded for each chunk: 10,000 expanded keys would take megabytes.
+#[derive(Clone)]
+pub struct ShareKey {
+    pub(crate) cipher: Cipher,
+    pub(crate) bytes: Zeroizing<[u8; 32]>,
+}
+
+/// The nonce, and also the associated data: the chunk's number and whether it is the last.
+fn label(stripe: usize, last: bool) -> [u8; 12] {
+    let mut label = [0; 12];
+    label[..8].copy_from_slice(&(stripe as u64).to_le_bytes());
+    label[8] = last.into();
+    label
+}
+
+impl ShareKey {
+    fn aes(&self) -> LessSafeKey {
+        LessSafeKey::new(
+            UnboundKey::new(&AES_256_GCM, &self.bytes[..]).expect("the key has 32 bytes"),
+        )
+    }
+
+    /// Encrypts all but the last [`TAG_BYTES`] of `chunk` in place, and puts the tag there.
+    pub fn seal(&self, stripe: usize, last: bool, chunk: &mut [u8]) {
+        const FITS: &str = "a chunk is far below the cipher's length limit";
+        let (label, (text, tag)) =
+            (label(stripe, last), chunk.split_at_mut(chunk.len() - TAG_BYTES));
+        match self.cipher {
+            Cipher::Aes256Gcm => {
+                let nonce = Nonce::assume_unique_for_key(label);
+                let sealed = self.aes().seal_in_place_separate_tag(nonce, Aad::from(label), text);
+                tag.copy_from_slice(sealed.expect(FITS).as_ref());
+            }
+            Cipher::ChaCha20Poly1305 => {
+                let cipher = ChaCha20Poly1305::new((&*self.bytes).into());
+                tag.copy_from_slice(
+                    &cipher.encrypt_inout_detached(&label.into(), &label, text.into()).expect(FITS),
+                );
+            }
+        }
+    }
+
+    /// Decrypts a sealed chunk in place. Returns whether it is authentic.
+    #[must_use]
+    pub fn open(&self, stripe: usize, last: bool, chunk: &mut [u8]) -> bool {
+        let label = label(stripe, last);
+        match self.cipher {
+            Cipher::Aes256Gcm => self
+                .aes()
+                .open_in_place(Nonce::assume_unique_for_key(label), Aad::from(label), chunk)
+                .is_ok(),
+            Cipher::ChaCha20Poly1305 => {
+                chunk.split_last_chunk_mut::<TAG_BYTES>().is_some_and(|(text, tag)| {
+                    let cipher = ChaCha20Poly1305::new((&*self.bytes).into());
+                    cipher
+                        .decrypt_inout_detached(&label.into(), &label, text.into(), (&*tag).into())
+                        .is_ok()
+                })
+            }
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The key schedule: what is hashed, signed and derived.
+
+use hkdf::Hkdf;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+use zeroize::Zeroizing;
+
+use super::{Cipher, ShareKey, TAG_BYTES};
+use crate::wire::Advert;
+
+/// The size of the fresh value that a sender adds to its keys.
+pub const SALT_BYTES: usize = 16;
+
+/// A SHA-256 digest.
+pub type Digest = [u8; 32];
+
+/// The digest of a labelled list of parts, of which at most the last varies in length.
+pub fn digest(label: &str, parts: &[&[u8]]) -> Digest {
+    let start = Sha256::new().chain_update("fastsecagg v1 ").chain_update(label).chain_update([0]);
+    parts.iter().fold(start, Sha256::chain_update).finalize().into()
+}
+
+/// Bytes that all clients of an aggregation must agree on, such as the global model.
+/// Only their digest is kept and sent. It is not secret.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Context(pub(crate) Digest);
+
+impl Context {
+    /// The context of these bytes.
+    pub fn new(bytes: &[u8]) -> Self {
+        Self(digest("context", &[bytes]))
+    }
+}
+
+/// The context of no bytes.
+impl Default for Context {
+    fn default() -> Self {
+        Self::new(&[])
+    }
+}
+
+/// What a roster member signs in Round 0.
+pub fn advert_statement(offer: &Digest, context: &Digest, name: &str, advert: &Advert) -> Digest {
+    digest(
+        "advert",
+        &[offer, context, &advert.key, &advert.nonce, &[advert.fast_aes.into()], name.as_bytes()],
+    )
+}
+
+/// The digest of all that is public in an aggregation: version, offer, context and key list.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Transcript(pub(crate) Digest);
+
+impl Transcript {
+    /// From the offer's digest and the body of the key list, which holds the context.
+    pub fn new(offer: &Digest, key_list: &[u8]) -> Self {
+        Self(digest("transcript", &[offer, key_list]))
+    }
+}
+
+/// What two clients share for as long as both keep their key pairs.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct PairSecret(pub(crate) Zeroizing<[u8; 32]>);
+
+impl PairSecret {
+    /// HKDF-Extract of an X25519 result.
+    pub fn new(shared: &[u8; 32]) -> Self {
+        Self(Zeroizing::new(Hkdf::<Sha256>::extract(Some(b"fastsecagg v1 pair"), shared).0.into()))
+    }
+
+    fn expand<const N: usize>(
+        &self,
+        label: &[u8],
+        transcript: &Transcript,
+        route: [usize; 2],
+        extra: &[u8],
+    ) -> [u8; N] {
+        let [sender, recipient] = route.map(|index| (index as u32).to_le_bytes());
+        let (hkdf, mut out) =
+            (Hkdf::<Sha256>::from_prk(&self.0[..]).expect("the key has 32 bytes"), [0; N]);
+        let info = [label, &transcript.0, &sender, &recipient, extra];
+        hkdf.expand_multi_info(&info, &mut out).expect("the output is one block");
+        out
+    }
+
+    /// The key for shares along `[sender, recipient]`, as indices into the key list.
+    /// The sender's salt is fresh for each upload, so no replay or resumption repeats a key.
+    pub fn share_key(
+        &self,
+        cipher: Cipher,
+        transcript: &Transcript,
+        route: [usize; 2],
+        salt: &[u8],
+    ) -> ShareKey {
+        ShareKey { cipher, bytes: Zeroizing::new(self.expand(b"share\0", transcript, route, salt)) }
+    }
+
+    /// The tag by which the sender tells the recipient which survivor set it was given.
+    pub fn confirmation(
+        &self,
+        transcript: &Transcript,
+        route: [usize; 2],
+        survivors: &Digest,
+    ) -> [u8; TAG_BYTES] {
+        self.expand(b"confirm\0", transcript, route, survivors)
+    }
+}

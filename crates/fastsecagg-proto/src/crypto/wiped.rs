@@ -1,0 +1,40 @@
+//! Large secret buffers. `zeroize` writes one element at a time, which is too slow for them.
+
+use std::ops::{Deref, DerefMut};
+
+/// A buffer that is cleared on drop. It cannot grow, so it leaves no copy behind.
+#[derive(Default)]
+pub(crate) struct Wiped<T: bytemuck::Pod>(Vec<T>);
+
+impl<T: bytemuck::Pod> Wiped<T> {
+    pub fn zeroed(count: usize) -> Self {
+        Self(vec![T::zeroed(); count])
+    }
+}
+
+impl<T: bytemuck::Pod> From<Vec<T>> for Wiped<T> {
+    fn from(values: Vec<T>) -> Self {
+        Self(values)
+    }
+}
+
+impl<T: bytemuck::Pod> Deref for Wiped<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T: bytemuck::Pod> DerefMut for Wiped<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
+impl<T: bytemuck::Pod> Drop for Wiped<T> {
+    fn drop(&mut self) {
+        bytemuck::fill_zeroes(&mut self.0);
+        zeroize::optimization_barrier(&self.0[..]);
+    }
+}

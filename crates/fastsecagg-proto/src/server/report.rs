@@ -1,0 +1,147 @@
+//! What the server has to say about an aggregation.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::Cipher;
+
+/// The stages of an aggregation, in order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Round 0: clients take seats and advertise keys.
+    Keys,
+    /// Round 1: clients upload shares.
+    Shares,
+    /// Round 2, in roster mode only: clients confirm the survivor set.
+    Confirmation,
+    /// Round 2: clients return sum-shares.
+    SumShares,
+    /// The server has enough sum-shares.
+    Reconstruction,
+    /// There is a result or an abort.
+    Over,
+}
+
+impl Phase {
+    /// The paper's round: 0, 1 or 2.
+    pub fn round(self) -> usize {
+        (self as usize).min(2)
+    }
+}
+
+impl fmt::Display for Phase {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Keys => "round 0 (keys)",
+            Self::Shares => "round 1 (shares)",
+            Self::Confirmation => "round 2 (confirmation)",
+            Self::SumShares => "round 2 (sum-shares)",
+            Self::Reconstruction => "reconstruction",
+            Self::Over => "finished",
+        })
+    }
+}
+
+/// Head counts in the current phase.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The phase.
+    pub phase: Phase,
+    /// Clients that hold a seat.
+    pub present: usize,
+    /// Those of them that have answered in this phase.
+    pub answered: usize,
+    /// Clients that have dropped out.
+    pub dropped: usize,
+}
+
+/// The kinds of dropout.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum DropCause {
+    /// It said that it was leaving, and why.
+    Left,
+    /// Its connection ended.
+    Disconnected,
+    /// It missed a deadline.
+    TimedOut,
+    /// It sent something malformed or out of turn.
+    Violation,
+    /// Its context is not the aggregation's.
+    Context,
+}
+
+impl fmt::Display for DropCause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Left => "left",
+            Self::Disconnected => "disconnected",
+            Self::TimedOut => "timeout",
+            Self::Violation => "protocol",
+            Self::Context => "context",
+        })
+    }
+}
+
+/// A client that did not stay to the end. Its update still counts if its upload was whole.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Dropped {
+    /// Its name.
+    pub name: String,
+    /// The round in which the server noticed.
+    pub round: usize,
+    /// The kind of dropout.
+    pub cause: DropCause,
+    /// Its own words if it gave any, else the server's. Safe to print.
+    pub reason: String,
+}
+
+/// The time and the server's traffic in one round.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RoundCost {
+    /// From its start to its end. Round 2 includes reconstruction.
+    pub time: Duration,
+    /// Bytes of frames received.
+    pub bytes_in: u64,
+    /// Bytes of frames sent.
+    pub bytes_out: u64,
+}
+
+/// The record of an aggregation.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Report {
+    /// Its number on this server, from 1.
+    pub iteration: u64,
+    /// Why there is no result, if there is none.
+    pub abort: Option<String>,
+    /// The clients whose updates are in the result, sorted. Empty after an abort.
+    pub included: Vec<String>,
+    /// The clients that left, in order.
+    pub dropped: Vec<Dropped>,
+    /// Rounds 0, 1 and 2.
+    pub rounds: [RoundCost; 3],
+    /// The cipher, once Round 0 has ended.
+    pub cipher: Option<Cipher>,
+    /// The positions below `N` whose sum-shares were missing at reconstruction.
+    pub erased: Vec<usize>,
+}
+
+impl Report {
+    pub(super) fn new(iteration: u64) -> Self {
+        let (included, dropped, erased) = Default::default();
+        Self {
+            iteration,
+            abort: None,
+            included,
+            dropped,
+            rounds: Default::default(),
+            cipher: None,
+            erased,
+        }
+    }
+}

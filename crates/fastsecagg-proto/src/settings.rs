@@ -1,0 +1,86 @@
+//! What the operator of a server asks for.
+
+use std::time::Duration;
+
+use fastsecagg_tensor::{Encoding, Schema};
+use fastshare_core::{LayoutKind, Request};
+
+use crate::{Cipher, Context, Roster};
+
+/// The settings of an aggregation. [`crate::Plan::new`] checks them.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Settings {
+    /// `N`.
+    pub clients: usize,
+    /// The names, shapes and types of an update.
+    pub template: Schema,
+    /// Sum or mean, ranges, precision and the largest weight.
+    pub encoding: Encoding,
+    /// `T`. Default: a tenth of `N`, and at least 1.
+    pub privacy: Option<usize>,
+    /// `D`. Default: a tenth of `N` rounded up, or less if `N` is too small.
+    pub dropouts: Option<usize>,
+    /// Default: the layout with the least traffic.
+    pub layout: Option<LayoutKind>,
+    /// Fixes the sides of a grid layout.
+    pub grid: Option<[usize; 2]>,
+    /// Fixes the parity of a grid layout.
+    pub parity: Option<[usize; 2]>,
+    /// The highest acceptable chance that `D` dropouts defeat a grid layout. Default 1e-3.
+    pub failure_target: f64,
+    /// Default: AES-256-GCM if every client has the hardware, else ChaCha20-Poly1305.
+    pub cipher: Option<Cipher>,
+    /// Whether clients get the aggregate. Default: no.
+    pub share_result: bool,
+    /// The deadline of Round 0. Default 5 minutes.
+    pub join_timeout: Duration,
+    /// The deadline of each later round. Default 60 seconds.
+    pub round_timeout: Duration,
+    /// Turns on roster mode.
+    pub roster: Option<Roster>,
+    /// The context that clients must have. Default: whichever most of them have.
+    pub context: Option<Context>,
+}
+
+impl Settings {
+    /// The defaults for this cohort and template.
+    pub fn new(clients: usize, template: Schema) -> Self {
+        Self {
+            clients,
+            template,
+            encoding: Encoding::default(),
+            privacy: None,
+            dropouts: None,
+            layout: None,
+            grid: None,
+            parity: None,
+            failure_target: 1e-3,
+            cipher: None,
+            share_result: false,
+            join_timeout: Duration::from_secs(300),
+            round_timeout: Duration::from_secs(60),
+            roster: None,
+            context: None,
+        }
+    }
+
+    /// What the layout has to provide, with the default thresholds filled in.
+    pub fn request(&self) -> Request {
+        let privacy = self.privacy.unwrap_or(default_privacy(self.clients));
+        let others = self.clients.saturating_sub(privacy);
+        let room = match self.roster {
+            Some(_) => others.saturating_sub(1) / 2,
+            None => others.saturating_sub(2),
+        };
+        let dropouts = self.dropouts.unwrap_or(self.clients.div_ceil(10).min(room));
+        let mut request = Request::new(self.clients, privacy, dropouts);
+        (request.kind, request.grid, request.parity) = (self.layout, self.grid, self.parity);
+        request.failure_target = self.failure_target;
+        request
+    }
+}
+
+pub(crate) fn default_privacy(clients: usize) -> usize {
+    (clients / 10).max(1)
+}

@@ -1,0 +1,84 @@
+//! The messages that are plain fields. Field order is wire order; `proto-spec.md` explains each.
+//! Shares, confirmations, sum-shares and results are raw bytes and have no type here.
+
+#![allow(missing_docs)]
+
+use serde::{Deserialize, Serialize};
+
+use super::{Kind, Message};
+
+macro_rules! records {
+    ($($name:ident { $($field:ident: $kind:ty),* $(,)? })*) => {$(
+        #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+        pub struct $name { $(pub $field: $kind),* }
+    )*};
+}
+
+records! {
+    Hello { min_version: u16, max_version: u16, name: String }
+    Welcome { version: u16 }
+    Join { iteration: u64 }
+    Offer { iteration: u64, last_iteration: u64, terms: Terms }
+    Terms {
+        clients: u32,
+        privacy: u32,
+        dropouts: u32,
+        layout: Geometry,
+        mean: bool,
+        range: f64,
+        bits: u8,
+        int_range: Option<u64>,
+        max_weight: u64,
+        tensors: Vec<TensorEntry>,
+        primes: Vec<Vec<u32>>,
+        stripe_blocks: u32,
+        frame_bytes: u32,
+        roster_mode: bool,
+        share_result: bool,
+        context: Option<[u8; 32]>,
+        join_timeout_ms: u64,
+        round_timeout_ms: u64,
+    }
+    TensorEntry { name: String, dtype: String, shape: Vec<u64> }
+    Accept {}
+    Advertise { context: [u8; 32], advert: Advert }
+    Advert { key: [u8; 32], nonce: [u8; 16], fast_aes: bool, signature: Option<[[u8; 32]; 2]> }
+    KeyList { cipher: u8, context: [u8; 32], members: Vec<Member> }
+    Member { position: u32, name: String, advert: Advert }
+    Survivors { bitmap: Vec<u8> }
+    Done { error_bound: Option<f64> }
+    Leave { reason: String }
+    Dismiss { cause: u8, reason: String }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Geometry {
+    Product { sides: [u32; 2], parity: [u32; 2], masks: [u32; 2] },
+    Row { sides: [u32; 2], parity: [u32; 2], masks: [u32; 2] },
+    Packed { length: u32, secrets: u32, masks: u32 },
+}
+
+macro_rules! messages {
+    ($($name:ident)*) => {$(
+        impl Message for $name {
+            const KIND: Kind = Kind::$name;
+        }
+    )*};
+}
+
+messages!(Hello Welcome Join Offer Accept Advertise KeyList Survivors Done Leave Dismiss);
+
+impl Survivors {
+    pub fn new(flags: &[bool]) -> Self {
+        let byte =
+            |flags: &[bool]| flags.iter().rev().fold(0, |byte, &flag| byte << 1 | u8::from(flag));
+        Self { bitmap: flags.chunks(8).map(byte).collect() }
+    }
+
+    /// One flag for each of `members`, unless the bitmap has another length or stray bits.
+    pub fn flags(&self, members: usize) -> Option<Vec<bool>> {
+        let bit = |index: usize| Some(self.bitmap.get(index / 8)? >> (index % 8) & 1 == 1);
+        let flags: Vec<bool> = (0..members).map(bit).collect::<Option<_>>()?;
+        (Self::new(&flags) == *self).then_some(flags)
+    }
+}

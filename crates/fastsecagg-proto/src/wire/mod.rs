@@ -1,0 +1,204 @@
+//! Frames and messages. For drivers and tests; the stable interface is the bytes themselves,
+//! which `proto-spec.md` defines.
+
+mod fields;
+mod messages;
+mod text;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::ensure;
+use crate::{Dismissal, Error};
+pub(crate) use fields::{from_bytes, to_bytes};
+pub use messages::*;
+pub use text::{check_name, printable};
+
+/// The protocol version that this release speaks.
+pub const VERSION: u16 = 1;
+/// Stands in a `Hello` where other frames name their aggregation.
+pub const MAGIC: AggregationId = *b"FSECAGG\0";
+/// Frames that belong to the connection and not to an aggregation.
+pub const NO_AGGREGATION: AggregationId = [0; 8];
+/// Length, kind and aggregation.
+pub const HEADER_BYTES: usize = 13;
+const CHECKSUM_BYTES: usize = 4;
+/// What a frame takes beyond its body, at most.
+pub const OVERHEAD_BYTES: usize = HEADER_BYTES + CHECKSUM_BYTES;
+/// The longest frame without bulk data or a list in it.
+pub const MAX_SMALL_FRAME: usize = 2048;
+/// The longest frame of all: an offer of 100,000 tensors with long names.
+pub const MAX_FRAME: usize = 64 << 20;
+
+/// Random, and fresh for each aggregation.
+pub type AggregationId = [u8; 8];
+
+macro_rules! kinds {
+    ($($kind:ident = $code:literal,)*) => {
+        /// What a frame carries.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        #[allow(missing_docs)]
+        pub enum Kind { $($kind = $code,)* }
+
+        impl Kind {
+            /// The kind of a frame, judged by its header alone.
+            pub fn of(frame: &[u8]) -> Option<Self> {
+                match frame.get(4)? {
+                    $($code => Some(Self::$kind),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+kinds! {
+    Hello = 1,
+    Welcome = 2,
+    Join = 3,
+    Offer = 4,
+    Accept = 5,
+    Advertise = 6,
+    KeyList = 7,
+    Shares = 8,
+    Relay = 9,
+    Survivors = 10,
+    Confirm = 11,
+    Confirmations = 12,
+    SumShare = 13,
+    Result = 14,
+    Done = 15,
+    Leave = 16,
+    Dismiss = 17,
+}
+
+impl Kind {
+    /// Shares are authenticated from end to end, so a checksum would only cost time.
+    fn has_checksum(self) -> bool {
+        !matches!(self, Self::Shares | Self::Relay)
+    }
+}
+
+/// A message whose body is a sequence of plain fields.
+pub trait Message: Serialize + DeserializeOwned {
+    /// Its kind.
+    const KIND: Kind;
+
+    /// The whole frame.
+    fn to_frame(&self, id: AggregationId) -> Vec<u8> {
+        frame(Self::KIND, id, &to_bytes(self))
+    }
+}
+
+/// A frame with this body.
+pub fn frame(kind: Kind, id: AggregationId, body: &[u8]) -> Vec<u8> {
+    let mut frame = begin(kind, id, body.len());
+    frame.extend_from_slice(body);
+    finish(kind, frame)
+}
+
+/// A header to which a body of up to `capacity` bytes can be appended.
+pub(crate) fn begin(kind: Kind, id: AggregationId, capacity: usize) -> Vec<u8> {
+    let mut frame = Vec::with_capacity(capacity + OVERHEAD_BYTES);
+    frame.extend_from_slice(&[0, 0, 0, 0, kind as u8]);
+    frame.extend_from_slice(&id);
+    frame
+}
+
+/// Adds the checksum and the length.
+pub(crate) fn finish(kind: Kind, mut frame: Vec<u8>) -> Vec<u8> {
+    if kind.has_checksum() {
+        frame.extend(crc32fast::hash(&frame[4..]).to_le_bytes());
+    }
+    let length = (frame.len() - 4) as u32;
+    frame[..4].copy_from_slice(&length.to_le_bytes());
+    frame
+}
+
+/// The size of the whole frame that starts with `prefix`, checked before anything is allocated.
+pub fn frame_size(prefix: [u8; 4], limit: usize) -> Result<usize, Error> {
+    let size = u64::from(u32::from_le_bytes(prefix)) + 4;
+    ensure!(
+        (HEADER_BYTES as u64..=limit as u64).contains(&size),
+        Protocol,
+        "a frame claims {size} bytes, where from {HEADER_BYTES} to {limit} are allowed"
+    );
+    Ok(size as usize)
+}
+
+/// Cuts a run of whole frames apart.
+pub fn split(mut bytes: &[u8]) -> Result<Vec<&[u8]>, Error> {
+    let mut frames = Vec::new();
+    while !bytes.is_empty() {
+        let prefix = bytes.first_chunk().copied().unwrap_or_default();
+        let (frame, rest) = bytes.split_at(frame_size(prefix, bytes.len())?);
+        frames.push(frame);
+        bytes = rest;
+    }
+    Ok(frames)
+}
+
+/// A frame whose length and checksum hold.
+#[derive(Clone, Copy)]
+pub struct Frame<'a> {
+    /// What it carries.
+    pub kind: Kind,
+    /// The aggregation that it belongs to.
+    pub id: AggregationId,
+    /// The bytes between the header and the checksum.
+    pub body: &'a [u8],
+}
+
+impl<'a> Frame<'a> {
+    /// Checks one whole frame.
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
+        let malformed = || Error::Protocol("a frame is malformed or of an unknown kind".into());
+        let (&[a, b, c, d, _, id @ ..], mut body) =
+            bytes.split_first_chunk::<HEADER_BYTES>().ok_or_else(malformed)?;
+        let whole = frame_size([a, b, c, d], MAX_FRAME)? == bytes.len();
+        let kind = Kind::of(bytes).filter(|_| whole).ok_or_else(malformed)?;
+        if kind.has_checksum() {
+            let (rest, checksum) = body.split_last_chunk().ok_or_else(malformed)?;
+            let expected = crc32fast::hash(&bytes[4..bytes.len() - CHECKSUM_BYTES]);
+            ensure!(
+                u32::from_le_bytes(*checksum) == expected,
+                Protocol,
+                "a frame was damaged on the way: its checksum is wrong"
+            );
+            body = rest;
+        }
+        Ok(Self { kind, id, body })
+    }
+
+    /// The message, which must be of this frame's kind and fill its body exactly.
+    pub fn read<M: Message>(&self) -> Result<M, Error> {
+        ensure!(
+            self.kind == M::KIND,
+            Protocol,
+            "a {:?} message came where {:?} was due",
+            self.kind,
+            M::KIND
+        );
+        from_bytes(self.body)
+            .ok_or_else(|| Error::Protocol(format!("a {:?} message is malformed", M::KIND)))
+    }
+
+    /// On a client: turns a dismissal into its error, and passes any other frame on.
+    pub fn unless_dismissed(self) -> Result<Self, Error> {
+        if self.kind != Kind::Dismiss {
+            return Ok(self);
+        }
+        let Dismiss { cause, reason } = self.read()?;
+        Err(Error::Dismissed { cause: Dismissal::from_code(cause), reason: printable(&reason) })
+    }
+}
+
+/// The frame with which a client gives its reason for leaving.
+pub fn leave(reason: &str) -> Vec<u8> {
+    Leave { reason: printable(reason) }.to_frame(NO_AGGREGATION)
+}
+
+/// The frame with which the server sends a client away.
+pub fn dismiss(cause: Dismissal, reason: &str) -> Vec<u8> {
+    Dismiss { cause: cause as u8, reason: printable(reason) }.to_frame(NO_AGGREGATION)
+}
