@@ -372,7 +372,7 @@ impl State {
         let Some(link) = self.links.get_mut(&peer) else { return };
         match (link.role, Kind::of(bytes)) {
             (Role::Active, _) => {
-                drop(self.drive(|machine, now| machine.handle_frame(peer, bytes, now)))
+                self.drive(|machine, now| machine.handle_frame(peer, bytes, now));
             }
             (Role::Idle, Some(Kind::Join)) => {
                 match Frame::parse(bytes).and_then(|frame| frame.read()) {

@@ -1,0 +1,104 @@
+//! TOML files as another way to give flags. A key becomes a flag and goes through the same parser,
+//! so the two cannot drift apart.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use clap::parser::ValueSource;
+use clap::{Command, Parser};
+use fastsecagg_tensor::files::read_text;
+use toml::{Table, Value};
+
+use crate::failure::{Failure, Result};
+
+/// The version of the config and experiment formats. A file may leave it out.
+const VERSION: i64 = 1;
+/// Keys of which only one may be set. A later source of either overrides both.
+const ALTERNATIVES: [&str; 2] = ["template", "length"];
+
+/// Parses the command line, and fills in what it leaves out from its `--config` file.
+pub fn parse<T: Parser>() -> Result<T> {
+    let mut arguments: Vec<OsString> = std::env::args_os().collect();
+    let (command, matches) = (T::command(), T::command().get_matches_from(&arguments));
+    let (command, given) = match matches.subcommand() {
+        Some((name, given)) => (command.find_subcommand(name).unwrap_or(&command), given),
+        None => (&command, &matches),
+    };
+    let Some(path) = given.try_get_one::<PathBuf>("config").ok().flatten() else {
+        return Ok(T::parse_from(arguments));
+    };
+    let mut table = read_table(path)?;
+    for id in
+        given.ids().filter(|id| given.value_source(id.as_str()) == Some(ValueSource::CommandLine))
+    {
+        override_key(&mut table, id.as_str());
+    }
+    arguments.extend(
+        flags(command, &table).map_err(|e| e.within(path.display()))?.into_iter().map(Into::into),
+    );
+    T::try_parse_from(arguments).map_err(|error| clap_failure(&error).within(path.display()))
+}
+
+/// Removes what setting `key` elsewhere overrides.
+pub fn override_key(table: &mut Table, key: &str) {
+    table.retain(|other, _| {
+        other != key && !(ALTERNATIVES.contains(&key) && ALTERNATIVES.contains(&other))
+    });
+}
+
+/// Parses a table of flags. Also returns them as they would be typed.
+pub fn from_table<T: Parser>(table: &Table) -> Result<(T, Vec<String>)> {
+    let flags = flags(&T::command(), table)?;
+    let parsed = T::try_parse_from(std::iter::once("").chain(flags.iter().map(String::as_str)));
+    Ok((parsed.map_err(|error| clap_failure(&error))?, flags))
+}
+
+pub fn read_table(path: &Path) -> Result<Table> {
+    let invalid = |problem: String| Failure::Usage(problem).within(path.display());
+    let mut table: Table = read_text(path)?.parse().map_err(|error| invalid(format!("{error}")))?;
+    match table.remove("version") {
+        None | Some(Value::Integer(VERSION)) => Ok(table),
+        Some(other) => Err(invalid(format!(
+            "this release reads version {VERSION}, not {other}; upgrade FastSecAgg"
+        ))),
+    }
+}
+
+fn flags(command: &Command, table: &Table) -> Result<Vec<String>> {
+    let known = || {
+        command.get_arguments().filter(|arg| arg.get_long().is_some() && arg.get_id() != "config")
+    };
+    let mut flags = Vec::new();
+    for (key, value) in table {
+        let Some(argument) = known().find(|argument| argument.get_id() == key.as_str()) else {
+            let keys: Vec<&str> = known().map(|argument| argument.get_id().as_str()).collect();
+            return Err(Failure::Usage(format!(
+                "unknown key {key:?}; the keys are {}",
+                keys.join(", ")
+            )));
+        };
+        let flag = format!("--{}", argument.get_long().unwrap_or_default());
+        match (value, argument.get_action().takes_values()) {
+            (Value::Boolean(set), false) => flags.extend(set.then_some(flag)),
+            (_, false) => {
+                return Err(Failure::Usage(format!("{key} is true or false, without quotes")));
+            }
+            (Value::String(text), _) => flags.push(format!("{flag}={text}")),
+            (Value::Integer(_) | Value::Float(_), _) => flags.push(format!("{flag}={value}")),
+            (Value::Array(pair), _) if pair.len() == 2 => {
+                flags.push(format!("{flag}={},{}", pair[0], pair[1]))
+            }
+            _ => {
+                return Err(Failure::Usage(format!(
+                    "{key} takes a number or a quoted string, not {value}"
+                )));
+            }
+        }
+    }
+    Ok(flags)
+}
+
+fn clap_failure(error: &clap::Error) -> Failure {
+    let text = error.render().to_string();
+    Failure::usage(text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default())
+}

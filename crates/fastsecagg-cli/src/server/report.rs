@@ -1,0 +1,187 @@
+//! The server's JSON report, and the summary that it prints.
+
+use std::path::Path;
+
+use fastsecagg_net::{Outcome, Plan, Report, ServerStatus};
+use fastshare_core::Backend;
+use serde::{Deserialize, Serialize};
+
+use crate::{units, usage};
+
+/// The version of the report, plan and results formats. Fields are only ever added.
+pub const FORMAT_VERSION: u32 = 1;
+/// Names that a summary lists before it only counts.
+const LISTED: usize = 12;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ServerReport {
+    pub format_version: u32,
+    pub status: String,
+    pub reason: Option<String>,
+    pub iteration: u64,
+    pub mode: String,
+    pub aggregate: String,
+    #[serde(flatten)]
+    pub sharing: Sharing,
+    pub cipher: Option<String>,
+    pub included: Vec<String>,
+    pub dropped: Vec<Dropped>,
+    pub erased_positions: Vec<usize>,
+    pub total_weight: Option<u128>,
+    pub error_bound: Option<f64>,
+    pub rounds: Vec<Round>,
+    pub reconstruction_seconds: f64,
+    pub vector_path: String,
+    pub cpu_seconds: f64,
+    pub peak_memory_bytes: Option<u64>,
+    pub spool_peak_bytes: u64,
+}
+
+/// What reports, plans and experiment results all say about a plan.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Sharing {
+    pub layout: String,
+    pub clients: usize,
+    pub length: usize,
+    pub secrets: usize,
+    pub privacy: usize,
+    pub dropouts: usize,
+    pub transform_length: usize,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grid: Option<[usize; 2]>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parity: Option<[usize; 2]>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub masks: Option<[usize; 2]>,
+    pub primes: Vec<u32>,
+    pub failure_probability: f64,
+    pub upload_bytes: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Dropped {
+    pub name: String,
+    pub round: usize,
+    pub cause: String,
+    pub reason: String,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Round {
+    pub seconds: f64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+}
+
+impl Sharing {
+    pub fn of(plan: &Plan) -> Self {
+        let (layout, grid) = (plan.layout(), plan.layout().grid());
+        Self {
+            layout: layout.kind().to_string(),
+            clients: plan.clients(),
+            length: plan.template().count(),
+            secrets: layout.secrets(),
+            privacy: plan.privacy(),
+            dropouts: plan.dropouts(),
+            transform_length: layout.length(),
+            grid: grid.map(|grid| grid.sides),
+            parity: grid.map(|grid| grid.parity),
+            masks: grid.map(|grid| grid.masks),
+            primes: plan.primes().concat(),
+            failure_probability: plan.failure().bound,
+            upload_bytes: plan.upload_bytes(),
+        }
+    }
+}
+
+impl ServerReport {
+    pub fn new(
+        plan: &Plan,
+        report: &Report,
+        outcome: Option<&Outcome>,
+        status: &ServerStatus,
+    ) -> Self {
+        let dropped = report.dropped.iter().map(|dropped| Dropped {
+            name: dropped.name.clone(),
+            round: dropped.round,
+            cause: dropped.cause.to_string(),
+            reason: dropped.reason.clone(),
+        });
+        let rounds = report.rounds.map(|cost| Round {
+            seconds: cost.time.as_secs_f64(),
+            bytes_in: cost.bytes_in,
+            bytes_out: cost.bytes_out,
+        });
+        Self {
+            format_version: FORMAT_VERSION,
+            status: if outcome.is_some() { "ok" } else { "aborted" }.into(),
+            reason: report.abort.clone(),
+            iteration: report.iteration,
+            mode: if plan.is_roster_mode() { "roster" } else { "open" }.into(),
+            aggregate: plan.encoding().aggregate.to_string(),
+            sharing: Sharing::of(plan),
+            cipher: report.cipher.map(|cipher| cipher.to_string()),
+            included: report.included.clone(),
+            dropped: dropped.collect(),
+            erased_positions: report.erased.clone(),
+            total_weight: outcome.map(|outcome| outcome.aggregated.total_weight),
+            error_bound: outcome.map(|outcome| outcome.aggregated.error_bound),
+            rounds: rounds.into(),
+            reconstruction_seconds: outcome
+                .map_or(0.0, |outcome| outcome.reconstruction.as_secs_f64()),
+            vector_path: Backend::best().name().into(),
+            cpu_seconds: usage::process_cpu(),
+            peak_memory_bytes: usage::peak_memory(),
+            spool_peak_bytes: status.spool_peak_bytes,
+        }
+    }
+
+    pub fn abort(&mut self, reason: &str) {
+        (self.status, self.reason) = ("aborted".into(), Some(reason.into()));
+    }
+
+    pub fn summary(&self, output: &Path) -> String {
+        let (iteration, more) = (self.iteration, |count: usize| {
+            (count > LISTED).then(|| format!("and {} more", count - LISTED))
+        });
+        let mut lines = vec![match &self.reason {
+            Some(reason) => format!("aggregation {iteration} aborted: {reason}"),
+            None => format!(
+                "aggregation {iteration}: the {} of {} of {} clients is in {} (total weight {}, error bound {:.2e})",
+                self.aggregate,
+                self.included.len(),
+                self.sharing.clients,
+                output.display(),
+                self.total_weight.unwrap_or(0),
+                self.error_bound.unwrap_or(0.0)
+            ),
+        }];
+        if !self.included.is_empty() {
+            let names: Vec<String> = self
+                .included
+                .iter()
+                .take(LISTED)
+                .cloned()
+                .chain(more(self.included.len()))
+                .collect();
+            lines.push(format!("  counted   {}", names.join(", ")));
+        }
+        let drops =
+            self.dropped.iter().take(LISTED).map(|Dropped { name, round, reason, .. }| {
+                let note = if self.included.contains(name) { " (its update counts)" } else { "" };
+                format!("{name} in round {round}: {reason}{note}")
+            });
+        lines.extend(
+            drops.chain(more(self.dropped.len())).map(|line| format!("  dropped   {line}")),
+        );
+        for (number, round) in self.rounds.iter().enumerate() {
+            let [received, sent] =
+                [round.bytes_in, round.bytes_out].map(|count| units::bytes(count as f64));
+            lines.push(format!(
+                "  round {number}   {:>8}   in {received:>8}   out {sent:>8}",
+                units::seconds(round.seconds)
+            ));
+        }
+        lines.join("\n")
+    }
+}
