@@ -1,1 +1,128 @@
+//! Recomputes the test vectors in `proto-spec.md`.
 
+use fastshare_core::{Field, Layout, Scheme};
+use rand::rand_core::{Infallible, TryCryptoRng, TryRng};
+
+use crate::crypto::{KeyPair, PairSecret, TAG_BYTES, Transcript, advert_statement, digest};
+use crate::wire::{
+    self, Advert, Advertise, Frame, Hello, KeyList, Member, Message, Offer, Survivors,
+};
+use crate::{Cipher, Context, Identity, Plan, Settings};
+
+/// Makes every mask 5.
+struct Fives;
+
+impl TryRng for Fives {
+    type Error = Infallible;
+
+    fn try_next_u32(&mut self) -> Result<u32, Infallible> {
+        Ok(5)
+    }
+
+    fn try_next_u64(&mut self) -> Result<u64, Infallible> {
+        Ok(5)
+    }
+
+    fn try_fill_bytes(&mut self, out: &mut [u8]) -> Result<(), Infallible> {
+        out.as_chunks_mut().0.fill(5u32.to_le_bytes());
+        Ok(())
+    }
+}
+
+impl TryCryptoRng for Fives {}
+
+fn vectors() -> Vec<(&'static str, Vec<u8>)> {
+    let id = [1, 2, 3, 4, 5, 6, 7, 8];
+    let plan = Plan::new(&Settings::new(3, fastsecagg_tensor::Schema::vector(4).unwrap())).unwrap();
+    let offer = Offer { iteration: 1, last_iteration: 1, terms: plan.terms.clone() }.to_frame(id);
+    let (offer_digest, context) =
+        (digest("offer", &[&id, Frame::parse(&offer).unwrap().body]), Context::default().0);
+    let pair = |index: u8| KeyPair::new(&[0x11 * (index + 1); 32]);
+    let advert = |index: u8| Advert {
+        key: pair(index).public(),
+        nonce: [index; 16],
+        fast_aes: true,
+        signature: None,
+    };
+    let member = |index: u8| Member {
+        position: index.into(),
+        name: char::from(b'a' + index).into(),
+        advert: advert(index),
+    };
+    let key_list =
+        KeyList { cipher: 1, context, members: (0..3).map(member).collect() }.to_frame(id);
+    let transcript = Transcript::new(&offer_digest, Frame::parse(&key_list).unwrap().body);
+    let secret = PairSecret::new(&pair(0).agree(&pair(1).public()).unwrap());
+
+    let stripe = plan.stripes.get(0).unwrap();
+    let (scheme, field) = (&stripe.section.schemes[0], stripe.section.fields[0]);
+    let mut secrets = vec![1, 1 << 17, field.modulus() - (1 << 18), 0, 1 << 21];
+    secrets.extend(stripe.checks(field, &transcript, &secrets));
+    let share = field.pack(&scheme.share(&secrets, &mut Fives).unwrap()[1]).unwrap();
+    let key = |cipher| secret.share_key(cipher, &transcript, [0, 1], &[0xaa; 16]);
+    let sealed = |cipher| {
+        let mut chunk = [&share[..], &[0; TAG_BYTES]].concat();
+        key(cipher).seal(0, true, &mut chunk);
+        chunk
+    };
+    let survivors = Survivors::new(&[true; 3]);
+    let statement = advert_statement(&offer_digest, &context, "a", &advert(0));
+    let grid = fastshare_core::Grid { sides: [3, 4], parity: [1, 1], masks: [1, 1] };
+    let small = Scheme::new(
+        Layout::on_grid(fastshare_core::LayoutKind::Product, grid).unwrap(),
+        Field::new(13).unwrap(),
+    );
+    let words = |values: &[u32]| values.iter().flat_map(|value| value.to_le_bytes()).collect();
+    vec![
+        ("hello", Hello { min_version: 1, max_version: 1, name: "a".into() }.to_frame(wire::MAGIC)),
+        ("offer", offer),
+        ("offer_digest", offer_digest.into()),
+        ("advertise", Advertise { context, advert: advert(0) }.to_frame(id)),
+        ("key_list", key_list),
+        ("transcript", transcript.0.into()),
+        ("pair_secret", secret.0.to_vec()),
+        ("share_key", key(Cipher::Aes256Gcm).bytes.to_vec()),
+        ("root", words(&[field.root_of_unity(3).unwrap()])),
+        ("secrets", words(&secrets)),
+        ("share", share.clone()),
+        ("sealed_chacha", sealed(Cipher::ChaCha20Poly1305)),
+        ("sealed_aes", sealed(Cipher::Aes256Gcm)),
+        ("survivors", survivors.to_frame(id)),
+        (
+            "confirmation",
+            secret
+                .confirmation(&transcript, [0, 1], &digest("survivors", &[&survivors.bitmap]))
+                .into(),
+        ),
+        (
+            "signature",
+            Identity::from_seed("a", [0x44; 32].into()).unwrap().sign(&statement).concat(),
+        ),
+        (
+            "grid_shares",
+            small
+                .unwrap()
+                .share(&[7], &mut Fives)
+                .unwrap()
+                .concat()
+                .into_iter()
+                .map(|value| value as u8)
+                .collect(),
+        ),
+    ]
+}
+
+#[test]
+fn the_specs_vectors_hold() {
+    let spec = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../proto-spec.md"))
+        .unwrap();
+    let joined = spec.replace("\n    ", "");
+    let lines: Vec<String> =
+        vectors().iter().map(|(name, bytes)| format!("{name} = {}", hex::encode(bytes))).collect();
+    let wrong: Vec<&str> = lines
+        .iter()
+        .map(String::as_str)
+        .filter(|line| !joined.lines().any(|found| found == *line))
+        .collect();
+    assert!(wrong.is_empty(), "the code computes:\n{}", wrong.join("\n"));
+}

@@ -170,10 +170,7 @@ impl StandIn {
     }
 
     pub fn sum_share(&self, round: &Round) -> Vec<Vec<u8>> {
-        self.share
-            .chunks(self.plan.frame_bytes())
-            .map(|part| wire::frame(Kind::SumShare, round.id, part))
-            .collect()
+        wire::parts(Kind::SumShare, round.id, 0, &self.share, self.plan.frame_bytes())
     }
 }
 

@@ -138,6 +138,8 @@ pub(crate) fn save(path: &Path, tensors: &Tensors) -> Result {
 }
 
 fn stop_on_signals(monitor: &Monitor) -> Result {
+    // With a handler in place, passing `ulimit -f` is a write error and not sudden death.
+    drop(signal(SignalKind::from_raw(signal_hook::consts::SIGXFSZ))?);
     for (kind, name) in [(SignalKind::terminate(), "SIGTERM"), (SignalKind::interrupt(), "Ctrl-C")]
     {
         let (mut signals, monitor) = (signal(kind)?, monitor.clone());

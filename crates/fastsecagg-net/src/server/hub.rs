@@ -322,21 +322,22 @@ fn deliver(
 
 /// The connections' side.
 impl State {
-    /// At the limit, makes room by evicting the oldest handshake or else the oldest client outside
-    /// the aggregation, so that idle connections cannot lock real clients out.
+    /// At the limit, makes room by evicting the oldest handshake or else the oldest client without
+    /// a seat, so that idle connections cannot lock real clients out.
     pub fn admit(&mut self) -> Option<(PeerId, Arc<Signals>)> {
         if self.links.len() >= self.most_connections {
-            let rank = |role| match role {
+            let seated = |peer| self.machine.as_ref().is_some_and(|machine| machine.has_seat(peer));
+            let rank = |peer, role| match role {
                 Role::Closing { .. } => Some(0),
                 Role::Handshake => Some(1),
                 Role::Idle => Some(2),
-                Role::Waiting(_) => Some(3),
-                Role::Active => None,
+                Role::Active if seated(peer) => None,
+                Role::Waiting(_) | Role::Active => Some(3),
             };
             let (_, victim) = self
                 .links
                 .iter()
-                .filter_map(|(&peer, link)| Some((rank(link.role)?, peer)))
+                .filter_map(|(&peer, link)| Some((rank(peer, link.role)?, peer)))
                 .min()?;
             self.links.get_mut(&victim)?.close(Duration::ZERO);
             self.forget(victim);

@@ -202,11 +202,7 @@ impl Session {
                 Ok(self.release(&sum_share, included))
             }
             (State::Released { included, mut result }, Kind::Result) if plan.shares_result() => {
-                let size = plan.result_bytes;
-                let fits = !frame.body.is_empty() && result.len() + frame.body.len() <= size;
-                ensure!(fits, Protocol, "the result is not of the template's size");
-                result.reserve_exact(size - result.len());
-                result.extend_from_slice(frame.body);
+                frame.append_to(&mut result, plan.result_bytes)?;
                 Ok(State::Released { included, result })
             }
             (State::Released { included, result }, Kind::Done) => {
@@ -253,8 +249,8 @@ impl Session {
     }
 
     fn release(&mut self, sum_share: &[u8], included: Vec<String>) -> State {
-        let parts = sum_share.chunks(self.offer.plan.frame_bytes());
-        self.outbox.extend(parts.map(|part| wire::frame(Kind::SumShare, self.offer.id, part)));
+        let frame_bytes = self.offer.plan.frame_bytes();
+        self.outbox.extend(wire::parts(Kind::SumShare, self.offer.id, 0, sum_share, frame_bytes));
         State::Released { included, result: Vec::new() }
     }
 }

@@ -76,6 +76,12 @@ impl Server {
         }
     }
 
+    /// Whether this peer holds a seat.
+    pub fn has_seat(&self, peer: PeerId) -> bool {
+        self.connected.contains_key(&peer)
+            || self.lobby.guests.get(&peer).is_some_and(|guest| guest.seated)
+    }
+
     pub(super) fn handle_guest(&mut self, peer: PeerId, frame: Frame<'_>) -> Result<(), Error> {
         let Some(guest) = self.lobby.guests.get_mut(&peer) else { return Ok(()) };
         if !guest.seated {

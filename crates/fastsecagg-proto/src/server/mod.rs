@@ -213,10 +213,14 @@ impl Server {
             Err(error) => return self.abort(&error.to_string(), now),
         };
         let shared = self.plan.shares_result();
+        let mut offset = 0;
         for tensor in aggregated.tensors.as_slice().iter().filter(|_| shared) {
-            for part in tensor.bytes().chunks(self.plan.frame_bytes()) {
-                self.broadcast(wire::frame(Kind::Result, self.id, part));
+            for frame in
+                wire::parts(Kind::Result, self.id, offset, tensor.bytes(), self.plan.frame_bytes())
+            {
+                self.broadcast(frame);
             }
+            offset += tensor.bytes().len();
         }
         self.broadcast(
             Done { error_bound: shared.then_some(aggregated.error_bound) }.to_frame(self.id),

@@ -54,11 +54,8 @@ impl Server {
                 true
             }
             (Phase::SumShares, Kind::SumShare) if !seat.answered => {
-                let owed = self.plan.stripes.share_bytes() - seat.reply.len();
-                ensure!(frame.body.len() <= owed, Protocol, "its sum-share is too long");
-                seat.reply.reserve_exact(owed);
-                seat.reply.extend_from_slice(frame.body);
-                frame.body.len() == owed
+                frame.append_to(&mut seat.reply, self.plan.stripes.share_bytes())?;
+                seat.reply.len() == self.plan.stripes.share_bytes()
             }
             (_, kind) => {
                 return Err(Error::Protocol(format!("it sent a {kind:?} message out of turn")));

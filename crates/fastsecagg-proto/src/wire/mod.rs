@@ -97,6 +97,24 @@ pub fn frame(kind: Kind, id: AggregationId, body: &[u8]) -> Vec<u8> {
     finish(kind, frame)
 }
 
+/// Cuts a run of bytes that starts at `offset` into frames, each of which says where it belongs.
+pub fn parts(
+    kind: Kind,
+    id: AggregationId,
+    offset: usize,
+    data: &[u8],
+    frame_bytes: usize,
+) -> Vec<Vec<u8>> {
+    let size = frame_bytes - size_of::<u64>();
+    let part = |(part, offset): (&[u8], u64)| {
+        let mut frame = begin(kind, id, size_of::<u64>() + part.len());
+        frame.extend(offset.to_le_bytes());
+        frame.extend_from_slice(part);
+        finish(kind, frame)
+    };
+    data.chunks(size).zip((offset as u64..).step_by(size)).map(part).collect()
+}
+
 /// A header to which a body of up to `capacity` bytes can be appended.
 pub(crate) fn begin(kind: Kind, id: AggregationId, capacity: usize) -> Vec<u8> {
     let mut frame = Vec::with_capacity(capacity + OVERHEAD_BYTES);
@@ -181,6 +199,19 @@ impl<'a> Frame<'a> {
         );
         from_bytes(self.body)
             .ok_or_else(|| Error::Protocol(format!("a {:?} message is malformed", M::KIND)))
+    }
+
+    /// Appends a frame from [`parts`] to what has come so far of `total` bytes.
+    pub(crate) fn append_to(&self, whole: &mut Vec<u8>, total: usize) -> Result<(), Error> {
+        let (owed, part) =
+            (total - whole.len(), self.body.strip_prefix(&(whole.len() as u64).to_le_bytes()));
+        let part = part.filter(|part| (1..=owed).contains(&part.len()));
+        let part = part.ok_or_else(|| {
+            Error::Protocol(format!("a {:?} message is out of order or too long", self.kind))
+        })?;
+        whole.reserve_exact(owed);
+        whole.extend_from_slice(part);
+        Ok(())
     }
 
     /// On a client: turns a dismissal into its error, and passes any other frame on.

@@ -1,0 +1,80 @@
+//! A server and clients on separate hosts of a LAN, which are network namespaces on a bridge.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use crate::harness::{CLIENT, SERVER, Site};
+
+/// Namespaces that this test made. The bridge lives in one of them, so the machine's own network
+/// is never touched.
+struct Lan(Vec<String>);
+
+fn ip(arguments: &str) -> bool {
+    Command::new("ip")
+        .args(arguments.split(' '))
+        .stderr(Stdio::null())
+        .status()
+        .is_ok_and(|status| status.success())
+}
+
+impl Lan {
+    /// The switch is namespace 0, and host `i` has the address 10.77.0.`i`.
+    fn build(hosts: usize) -> Option<Self> {
+        let mut lan = Self(Vec::new());
+        for index in 0..=hosts {
+            let name = format!("fastsecagg-{}-{index}", std::process::id());
+            ip(&format!("netns add {name}")).then(|| lan.0.push(name))?;
+        }
+        let switch = &lan.0[0];
+        ip(&format!("-n {switch} link add name lan up type bridge")).then_some(())?;
+        for (index, host) in lan.0.iter().enumerate().skip(1) {
+            assert!(ip(&format!(
+                "-n {switch} link add port{index} type veth peer name eth0 netns {host}"
+            )));
+            assert!(ip(&format!("-n {switch} link set port{index} master lan up")));
+            assert!(ip(&format!("-n {host} address add 10.77.0.{index}/24 dev eth0")));
+            assert!(ip(&format!("-n {host} link set eth0 up")));
+        }
+        Some(lan)
+    }
+
+    fn on<'a>(&'a self, host: usize, program: &'a str) -> [&'a str; 5] {
+        ["ip", "netns", "exec", &self.0[host], program]
+    }
+}
+
+impl Drop for Lan {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|name| _ = ip(&format!("netns delete {name}")));
+    }
+}
+
+#[test]
+fn a_link_cut_in_round_1_costs_only_its_client() {
+    let Some(lan) = Lan::build(6) else {
+        // Written directly, because the test runner hides `eprintln!` from tests that pass.
+        return writeln!(
+            std::io::stderr(),
+            "SKIPPED: the LAN test needs `ip` and the right to create network namespaces"
+        )
+        .unwrap();
+    };
+    let mut site = Site::new(500_000);
+    let mut server = site.server_with(
+        &lan.on(1, SERVER),
+        "--listen 10.77.0.1:0 --open --clients 5 --round-timeout 5s",
+    );
+    // On a slow link, this client is still uploading when the cable is pulled.
+    let mut cut =
+        site.client_with(&lan.on(2, CLIENT), 0, "--drop-at mid-shares --drop-how slow:500KB/s");
+    let mut others: Vec<_> =
+        (1..5).map(|index| site.client_with(&lan.on(index + 2, CLIENT), index, "")).collect();
+    cut.await_log("acting out");
+    assert!(ip(&format!("-n {} link set port2 down", lan.0[0])));
+
+    server.exits(0, "");
+    site.assert_sum(1..5);
+    assert!(matches!(site.dropped("c0"), (1, reason) if reason.contains("timed out")));
+    others.iter_mut().for_each(|client| _ = client.exits(0, ""));
+    cut.exits(3, "does not resubmit");
+}

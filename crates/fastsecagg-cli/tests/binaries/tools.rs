@@ -1,0 +1,254 @@
+//! `fastsecagg plan`, `experiment` and `bench`, and the shipped configs and scripts.
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::harness::{CLIENT, SERVER, Site, TOOL, eventually};
+
+const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+
+fn plan(flags: &str) -> Value {
+    let site = Site::new(0);
+    serde_json::from_str(&site.start(&[TOOL], &format!("plan --json {flags}")).exits(0, "").out())
+        .unwrap()
+}
+
+#[test]
+fn plan_describes_the_chosen_layout() {
+    let packed = plan("--clients 100 --length 1000000");
+    for (key, value) in [
+        ("layout", json!("packed")),
+        ("secrets", json!(80)),
+        ("privacy", json!(10)),
+        ("dropouts", json!(10)),
+        ("failure_probability", json!(0.0)),
+    ] {
+        assert_eq!(packed[key], value);
+    }
+    assert!(
+        packed.get("grid").is_none()
+            && packed["primes"][0].as_u64().unwrap() % packed["transform_length"].as_u64().unwrap()
+                == 1
+    );
+    let product = plan("--clients 10000 --length 1000000 --layout product");
+    assert!(
+        product["secrets"].as_u64().unwrap() >= 1800
+            && product["failure_probability"].as_f64().unwrap() <= 1e-3
+    );
+    assert_eq!(plan("--clients 3 --length 1")["dropouts"], 0);
+
+    let words = Site::new(0).start(&[TOOL], "plan --clients 4 --length 1000").exits(0, "").out();
+    assert!(
+        ["packed (chosen)", "plain upload", "impossible", "4.00 kB"]
+            .iter()
+            .all(|part| words.contains(part)),
+        "{words}"
+    );
+}
+
+#[test]
+fn plan_shows_what_the_papers_fractions_give() {
+    let example =
+        plan("--clients 130 --length 10 --alpha 0.5 --beta 0.25 --delta0 0.1 --delta1 0.1");
+    assert_eq!(
+        (&example["grid"], &example["parity"], &example["dropouts"]),
+        (&json!([10, 13]), &json!([1, 1]), &json!(12))
+    );
+    assert_eq!(example["paper"]["real"], json!({ "secrets": 30, "privacy": 12, "dropouts": 4 }));
+    assert!((example["failure_estimate"].as_f64().unwrap() - 0.166).abs() < 0.005);
+}
+
+#[test]
+fn every_shipped_config_parses() {
+    let site = Site::new(0);
+    let mut count = 0;
+    for entry in std::fs::read_dir(format!("{ROOT}/config")).unwrap() {
+        let path = entry.unwrap().path();
+        let (name, path) = (path.file_name().unwrap().to_str().unwrap(), path.to_str().unwrap());
+        // The LAN examples get as far as the first file that only their user has.
+        match name {
+            "server.toml" => site
+                .start(&[SERVER, "--config", path], "--listen 127.0.0.1:0")
+                .exits(2, "cannot read model.safetensors")
+                .out(),
+            "client.toml" => site
+                .start(&[CLIENT, "--config", path], "--server 127.0.0.1:0")
+                .exits(2, "cannot read keys/server.pub")
+                .out(),
+            _ => site.start(&[TOOL, "experiment", path], "--check").exits(0, "").out(),
+        };
+        count += 1;
+    }
+    assert!(count >= 7);
+}
+
+const EXPERIMENT: &str = r#"
+title = "<script>alert(1)</script>"
+seed = 9
+repetitions = 2
+cohort = { clients = 8, length = 500, dropouts = 2, round_timeout = "3s", aggregate = "mean", max_weight = 9 }
+inputs = { weights = [1, 9, 4] }
+
+[[scenario]]
+name = "=cmd|'<img src=x>'"
+expect = "success"
+drop = [{ clients = ["client-2"], at = "mid-shares", how = "kill" }, { count = 1, at = "sum" }, { count = 2, how = "delay:10ms" }]
+
+[[scenario]]
+name = "rack"
+expect = "abort"
+drop = [{ group = 3, at = "keys" }]
+"#;
+
+#[test]
+fn one_file_runs_on_all_three_back_ends() {
+    let site = Site::new(0);
+    site.write("e.toml", EXPERIMENT);
+    let mut scripted = Vec::new();
+    for backend in ["processes", "tasks", "erasures"] {
+        site.start(&[TOOL], &format!("experiment e.toml --out {backend} --backend {backend}"))
+            .exits(0, "");
+        let points = site.json(&format!("{backend}/results.json"))["points"].clone();
+        assert_eq!(
+            (&points[0]["successes"], &points[1]["successes"], &points[1]["trials"]),
+            (&json!(2), &json!(0), &json!(2))
+        );
+        let (page, table) = (
+            site.text(&format!("{backend}/report.html")),
+            site.text(&format!("{backend}/results.csv")),
+        );
+        assert!(
+            page.contains("<svg")
+                && page.contains("&lt;img src=x&gt;")
+                && !page.contains("<script")
+                && !page.contains("<img")
+        );
+        assert!(table.lines().nth(1).unwrap().starts_with("'=cmd") && table.lines().count() == 3);
+        if backend != "erasures" {
+            let run = &points[0]["runs"][0];
+            assert!(run["included"] == 7 && run["largest_error"].as_f64().unwrap() > 0.0);
+            scripted.push([0, 1].map(|run| points[0]["runs"][run]["scripted"].clone()));
+        }
+    }
+    assert!(
+        scripted[0] == scripted[1] && scripted[0][0] != scripted[0][1],
+        "the seed fixes each repetition's dropouts"
+    );
+}
+
+#[test]
+fn an_unmet_expectation_or_a_bad_file_fails_the_command() {
+    let site = Site::new(0);
+    for (from, to, code, saying) in [
+        ("group = 3", "group = 2", 1, "not as expected: rack"),
+        ("group = 3", "grup = 3", 2, "unknown field `grup`"),
+        ("group = 3", "group = 30", 2, "drop fewer"),
+        ("client-2", "client-9", 2, "client-1 to client-8"),
+        ("max_weight = 9", "max_weight = 8", 2, "raise max_weight"),
+        ("\"kill\"", "\"explode\"", 2, "use exit, hang"),
+    ] {
+        site.write("e.toml", EXPERIMENT.replace(from, to));
+        site.start(&[TOOL], "experiment e.toml --out out --backend erasures").exits(code, saying);
+    }
+}
+
+#[test]
+fn input_files_and_sweeps_work() {
+    let site = Site::new(40);
+    (0..2).for_each(|index| site.input(&format!("{index}.npy"), index));
+    site.write("e.toml", "inputs.files = ['0.npy', '1.npy']\nsweep = { clients = [8, 10], layout = ['row', 'packed'], dropout_rate = [0, 0.3] }");
+    site.start(&[TOOL], "experiment e.toml --out out --backend tasks").exits(0, "");
+    let points = site.json("out/results.json")["points"].as_array().unwrap().clone();
+    assert_eq!(
+        points.iter().map(|point| point["successes"].as_u64().unwrap()).collect::<Vec<_>>(),
+        [1, 0].repeat(4)
+    );
+    assert!(
+        points[0]["length"] == 40
+            && site.text("out/report.html").contains("Cost against the number of clients")
+    );
+}
+
+#[test]
+fn the_planners_prediction_agrees_with_the_experiment() {
+    let site = Site::new(0);
+    let cohorts = [
+        "grid = '10x13', parity = '1,1'",
+        "layout = 'row', grid = '10x13', parity = '3,0'",
+        "layout = 'product', failure_target = 0.02",
+    ];
+    let scenario = |cohort| {
+        format!("[[scenario]]\nname = 'x'\ncohort = {{ {cohort} }}\ndrop = [{{ count = 12 }}]\n")
+    };
+    site.write(
+        "e.toml",
+        format!(
+            "cohort = {{ clients = 130, length = 1, privacy = 12, dropouts = 12 }}\n{}",
+            cohorts.map(scenario).concat()
+        ),
+    );
+    site.start(&[TOOL], "experiment e.toml --out out --backend erasures --repetitions 100000")
+        .exits(0, "");
+    for point in site.json("out/results.json")["points"].as_array().unwrap() {
+        let (seen, predicted) = (
+            1.0 - point["successes"].as_f64().unwrap() / 1e5,
+            point["predicted_failure"].as_f64().unwrap(),
+        );
+        assert!(
+            seen > 0.0 && (seen - predicted).abs() < 5.0 * (seen / 1e5).sqrt(),
+            "{seen} {predicted}"
+        );
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn ctrl_c_keeps_finished_runs_and_leaves_no_child() {
+    let site = Site::new(0);
+    let stuck = "[[scenario]]\nname = 'stuck'\ndrop = [{ count = 1, how = 'freeze' }]";
+    site.write("e.toml", format!("cohort = {{ clients = 4, length = 9, round_timeout = '10m' }}\n[[scenario]]\nname = 'quick'\n{stuck}"));
+    let mut tool = site.start(&[TOOL], "experiment e.toml --out out");
+    tool.await_log("quick");
+    let children = eventually("five children", || {
+        let parent = |pid: &String| {
+            std::fs::read_to_string(format!("/proc/{pid}/status"))
+                .is_ok_and(|s| s.contains(&format!("PPid:\t{}\n", tool.id())))
+        };
+        let pids = std::fs::read_dir("/proc")
+            .unwrap()
+            .map(|entry| entry.unwrap().file_name().to_string_lossy().into_owned());
+        Some(pids.filter(parent).collect::<Vec<_>>()).filter(|children| children.len() == 5)
+    });
+    tool.signal(Signal::INT);
+    tool.exits(1, "interrupted");
+    assert!(children.iter().all(|pid| !std::path::Path::new("/proc").join(pid).exists()));
+    let results = site.json("out/results.json");
+    assert!(results["complete"] == false && results["points"].as_array().unwrap().len() == 1);
+}
+
+#[test]
+fn the_launcher_runs_a_local_cluster() {
+    let site = Site::new(30);
+    (0..4).for_each(|index| site.input(&format!("{index}.npy"), index));
+    let binaries =
+        format!("FASTSECAGG_BIN={}", std::path::Path::new(SERVER).parent().unwrap().display());
+    let launcher = ["env", &binaries, &format!("{ROOT}/scripts/cluster.sh")];
+    site.start(&launcher, "0.npy 1.npy 2.npy 3.npy -- --output sum.npy").exits(0, "4 of 4");
+    site.assert_holds_sum("sum.npy", 0..4);
+    site.start(&launcher, "0.npy 1.npy 2.npy -- --output sum.npy --range 0").exits(2, "--range");
+}
+
+#[test]
+fn every_benchmark_runs_and_checks_its_sum() {
+    let site = Site::new(0);
+    let out = site
+        .start(&[TOOL], "bench kernels sum cores keys memory scale --smoke --repeats 1 --json")
+        .exits(0, "")
+        .out();
+    let benchmarks =
+        serde_json::from_str::<Value>(&out).unwrap()["benchmarks"].as_array().unwrap().clone();
+    assert!(
+        benchmarks.len() == 6
+            && benchmarks.iter().all(|one| one["figures"][0]["value"].as_f64().unwrap() > 0.0)
+    );
+}
