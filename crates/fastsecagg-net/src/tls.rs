@@ -3,9 +3,15 @@
 use std::io;
 use std::sync::{Arc, LazyLock};
 
+use fastsecagg_proto::crypto::KeyPair;
+use rand::TryRng;
+use rustls::NamedGroup;
 use rustls::client::AlwaysResolvesClientRawPublicKeys;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, aws_lc_rs, verify_tls13_signature_with_raw_key};
+use rustls::crypto::{
+    ActiveKeyExchange, CryptoProvider, GetRandomFailed, SecureRandom, SharedSecret,
+    SupportedKxGroup, aws_lc_rs, verify_tls13_signature_with_raw_key,
+};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::server::AlwaysResolvesServerRawPublicKeys;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
@@ -30,10 +36,55 @@ const CLIENT_READ_BUFFER: usize = 128 << 10;
 
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
     Arc::new(CryptoProvider {
-        kx_groups: vec![aws_lc_rs::kx_group::X25519],
+        kx_groups: vec![&SystemRandom],
+        secure_random: &SystemRandom,
         ..aws_lc_rs::default_provider()
     })
 });
+
+/// Nonces and ephemeral X25519 keys straight from the operating system. AWS-LC's own generator
+/// starts by gathering CPU jitter, which takes longer than a client's whole aggregation.
+#[derive(Debug)]
+struct SystemRandom;
+
+impl SecureRandom for SystemRandom {
+    fn fill(&self, bytes: &mut [u8]) -> Result<(), GetRandomFailed> {
+        rand::rngs::SysRng.try_fill_bytes(bytes).map_err(|_| GetRandomFailed)
+    }
+}
+
+impl SupportedKxGroup for SystemRandom {
+    fn start(&self) -> Result<Box<dyn ActiveKeyExchange>, rustls::Error> {
+        let mut secret = zeroize::Zeroizing::new([0; 32]);
+        self.fill(&mut *secret)?;
+        let pair = KeyPair::new(&secret);
+        Ok(Box::new(Ephemeral { public: pair.public(), pair }))
+    }
+
+    fn name(&self) -> NamedGroup {
+        NamedGroup::X25519
+    }
+}
+
+struct Ephemeral {
+    pair: KeyPair,
+    public: [u8; 32],
+}
+
+impl ActiveKeyExchange for Ephemeral {
+    fn complete(self: Box<Self>, peer: &[u8]) -> Result<SharedSecret, rustls::Error> {
+        let shared = peer.try_into().ok().and_then(|peer| self.pair.agree(peer));
+        Ok(shared.ok_or(rustls::PeerMisbehaved::InvalidKeyShare)?[..].into())
+    }
+
+    fn pub_key(&self) -> &[u8] {
+        &self.public
+    }
+
+    fn group(&self) -> NamedGroup {
+        NamedGroup::X25519
+    }
+}
 
 pub(crate) fn acceptor(identity: &Identity) -> TlsAcceptor {
     let mut config = rustls::ServerConfig::builder_with_provider(PROVIDER.clone())

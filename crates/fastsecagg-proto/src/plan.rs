@@ -13,8 +13,8 @@ use crate::stripes::{RECORD_HEADER, SHARES_HEADER, Stripes};
 use crate::wire::{self, Geometry, MAX_SMALL_FRAME, OVERHEAD_BYTES, TensorEntry, Terms};
 use crate::{Cipher, Error, Roster, Settings};
 
-/// Elements in one stripe, over all its shares: about what the second-level cache holds.
-const STRIPE_ELEMENTS: usize = 1 << 18;
+/// Elements in one stripe, over all its shares. Values and frames then fit the second-level cache.
+const STRIPE_ELEMENTS: usize = 1 << 17;
 /// A client's working memory for a stripe is at most about 32 bytes times this.
 const MAX_STRIPE_ELEMENTS: usize = 1 << 24;
 const MAX_STRIPE_BLOCKS: usize = 4096;
@@ -273,7 +273,8 @@ impl Plan {
     }
 
     /// Whether an update is large enough to be worth several cores.
-    pub(crate) fn is_large(&self) -> bool {
+    #[doc(hidden)]
+    pub fn is_large(&self) -> bool {
         self.stripes.share_bytes() as u64 * self.clients() as u64 >= 16 << 20
     }
 }

@@ -141,6 +141,9 @@ kernel! {
         let mut batch = zeroize::Zeroizing::new([0; BATCH]);
         for (index, share) in shares.iter().enumerate() {
             for (part, sums) in sums.chunks_mut(BATCH).enumerate() {
+                // Shares lie scattered in main memory, where the processor cannot guess the next.
+                let ahead = field.packed_len(part * BATCH)..field.packed_len(part * BATCH + sums.len());
+                Backend::prefetch(shares.get(index + 2).map_or(&[], |share| &share[ahead]));
                 let values = &mut batch[..sums.len()];
                 if packer.unpack(&share[field.packed_len(part * BATCH)..], values) >= field.modulus() {
                     return Some(index);

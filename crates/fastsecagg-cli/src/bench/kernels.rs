@@ -11,7 +11,7 @@ use crate::failure::{Failure, Result};
 use crate::units;
 
 /// As in an upload: a stripe of about this many elements is shared at a time.
-const STRIPE: usize = 1 << 18;
+const STRIPE: usize = 1 << 17;
 
 fn seconds<R>(work: impl FnOnce() -> R) -> (f64, R) {
     let start = Instant::now();

@@ -18,8 +18,10 @@ use crate::{Completion, Error, Phase, Plan, ProtocolError};
 const SEND_AHEAD: usize = 256 << 10;
 /// Reading pauses when this much waits to be opened.
 const RECEIVE_AHEAD: usize = 8 << 20;
-/// Opening this much takes about as long as handing it to another thread.
+/// Opening this much, or sharing one stripe for this many clients, takes well under a millisecond.
+/// It is done in place, while its data is in this core's cache.
 const LIGHT_WORK: usize = 512 << 10;
+const LIGHT_COHORT: usize = 2048;
 
 type Step = ((Session, Result<(), ProtocolError>), Duration);
 
@@ -54,6 +56,7 @@ pub(super) async fn run(
     let offer = session.offer().clone();
     let (plan, mut actor) = (offer.plan(), Actor::new(fault, offer.plan()));
     let (mut phase, mut deadline) = (Phase::Keys, Instant::now() + patience(plan, Phase::Keys));
+    let light_stripes = !plan.is_large() && plan.layout().length() <= LIGHT_COHORT;
     let (mut idle, mut job) = (Some(session), None::<Pin<Box<dyn Future<Output = Step> + Send>>>);
     let (mut received, mut received_bytes) = (Vec::<Vec<u8>>::new(), 0);
     // After the aggregation's last frame, the stream belongs to the next aggregation.
@@ -82,8 +85,8 @@ pub(super) async fn run(
                     && received.iter().all(|frame| Kind::of(frame) == Some(Kind::Relay));
                 let frames = std::mem::take(&mut received);
                 received_bytes = 0;
-                job = Some(if light && !upload {
-                    Box::pin(std::future::ready(timed(|| step(session, frames, false))))
+                job = Some(if light && (light_stripes || !upload) {
+                    Box::pin(std::future::ready(timed(|| step(session, frames, upload))))
                 } else {
                     Box::pin(offload(move || step(session, frames, upload)))
                 });
@@ -95,7 +98,6 @@ pub(super) async fn run(
         }
         let (Connection { reader, writer }, link_free) = (&mut *connection, actor.link_free());
         tokio::select! {
-            biased;
             Some(((session, result), compute)) = async { Some(job.as_mut()?.await) } => {
                 status.send_modify(|status| status.compute += compute);
                 result?;

@@ -1,5 +1,7 @@
 //! Round 1 on the client: encode, share, pack and seal, one stripe at a time.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use fastsecagg_tensor::codec::Input;
 use rand::{CryptoRng, RngExt};
 use zeroize::Zeroizing;
@@ -11,13 +13,16 @@ use crate::stripes::{SHARES_HEADER, Stripe};
 use crate::wire::{self, HEADER_BYTES, Kind};
 use crate::{Error, parallel};
 
-/// Stripes that each core takes in one step of a large upload.
-const STRIPES_PER_CORE: usize = 2;
+/// What each core makes in one step of a large upload.
+const STEP_BYTES_PER_CORE: usize = 3 << 20;
+
+/// Each adds a few megabytes of frames in flight, and no link is fast enough to need more.
+const MOST_CORES: usize = 4;
 
 pub(super) struct Upload {
     source: Source,
     next_stripe: usize,
-    /// One buffer of field elements for each stripe in a step.
+    /// One buffer of field elements for each core.
     scratch: Vec<Wiped<u32>>,
 }
 
@@ -35,12 +40,9 @@ impl Upload {
     pub fn new(offer: &Offer, peers: &Peers, input: Input, rng: &mut impl CryptoRng) -> Self {
         let (seed, salt): (_, [u8; SALT_BYTES]) = (Zeroizing::new(rng.random()), rng.random());
         let keys = peers.others().map(|other| peers.share_key([peers.me, other], &salt)).collect();
-        let width = if offer.plan.is_large() {
-            STRIPES_PER_CORE * rayon::current_num_threads().min(4)
-        } else {
-            1
-        };
-        let scratch = (0..width).map(|_| Wiped::default()).collect();
+        let cores =
+            if offer.plan.is_large() { rayon::current_num_threads().min(MOST_CORES) } else { 1 };
+        let scratch = (0..cores).map(|_| Wiped::default()).collect();
         Self { source: Source { input, seed, salt, keys }, next_stripe: 0, scratch }
     }
 
@@ -55,16 +57,32 @@ impl Upload {
         peers: &Peers,
         own_share: &mut [u8],
     ) -> Result<Vec<Vec<u8>>, Error> {
-        let stripes = (self.next_stripe..).map_while(|index| offer.plan.stripes.get(index));
-        let jobs: Vec<_> = self.scratch.iter_mut().zip(stripes).collect();
-        self.next_stripe += jobs.len();
-        let share = |(scratch, stripe): (_, Stripe<'_>)| {
-            self.source.share(offer, peers, &stripe, scratch).map(|shared| (stripe.bytes, shared))
+        let (stripes, cores) = (&offer.plan.stripes, self.scratch.len());
+        let count = if cores > 1 {
+            cores * STEP_BYTES_PER_CORE.div_ceil(stripes.longest_chunk() * peers.members.len())
+        } else {
+            1
         };
+        let next = AtomicUsize::new(self.next_stripe);
+        self.next_stripe = stripes.count().min(self.next_stripe + count);
+        // Each core takes stripes as it becomes free, and keeps its own buffer warm.
+        let work = |scratch: &mut Wiped<u32>| {
+            let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+            let taken =
+                indices.map_while(|index| stripes.get(index).filter(|_| index < self.next_stripe));
+            taken
+                .map(|stripe| (self.source.share(offer, peers, &stripe, scratch), stripe))
+                .collect::<Vec<_>>()
+        };
+        let mut shared: Vec<_> = parallel::map(true, self.scratch.iter_mut().collect(), work)
+            .into_iter()
+            .flatten()
+            .collect();
+        shared.sort_by_key(|(_, stripe)| stripe.index);
         let mut frames = Vec::new();
-        for result in parallel::map(true, jobs, share) {
-            let (place, (own, sealed)) = result?;
-            own_share[place].copy_from_slice(&own);
+        for (result, stripe) in shared {
+            let (own, sealed) = result?;
+            own_share[stripe.bytes].copy_from_slice(&own);
             frames.extend(sealed);
         }
         Ok(frames)

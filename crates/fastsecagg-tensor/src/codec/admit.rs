@@ -3,9 +3,13 @@
 use std::fmt;
 
 use fastshare_core::Backend;
+use rayon::prelude::*;
 
 use super::{BATCH, Codec};
 use crate::{DType, Error, Tensor, TensorSpec, Tensors};
+
+/// A tensor this large is worth scanning on several cores.
+const PARALLEL_BYTES: usize = 16 << 20;
 
 /// An update that a [`Codec`] has accepted.
 #[derive(Clone)]
@@ -76,25 +80,19 @@ impl Codec {
         // 0.1 as a float32 is a little above 0.1, and is still "at the range".
         let rounded = if dtype == DType::F32 { f64::from(range as f32) } else { range };
         let limit = rounded.clamp(range, range + self.encoding.step());
-        let (mut outside, mut largest, mut batch) = (0, 0.0f64, [0.0; BATCH]);
+        let scan = |part: &[u8]| largest_magnitude(dtype, part);
+        let largest = f64::from_bits(if tensor.bytes().len() < PARALLEL_BYTES {
+            scan(tensor.bytes())
+        } else {
+            tensor.bytes().par_chunks(1 << 20).map(scan).max().unwrap_or(0)
+        });
+        if largest <= limit {
+            return Ok((0, largest));
+        }
+        let (mut outside, mut batch) = (0, [0.0; BATCH]);
         for first in (0..wanted.count()).step_by(BATCH) {
             let values = &mut batch[..BATCH.min(wanted.count() - first)];
-            // Magnitudes order as their bits do, with NaN on top.
-            let top = f64::from_bits(Backend::best().vectorise(
-                #[inline(always)]
-                || {
-                    dtype.read_floats(tensor.tail(first), values);
-                    let mut top = 0;
-                    for value in values.iter() {
-                        top = value.abs().to_bits().max(top);
-                    }
-                    top
-                },
-            ));
-            largest = largest.max(top);
-            if top <= limit {
-                continue;
-            }
+            dtype.read_floats(tensor.tail(first), values);
             for (offset, &value) in values.iter().enumerate() {
                 let refuse = |cure: &str, public| {
                     let text = if dtype == DType::F32 {
@@ -153,6 +151,30 @@ impl Codec {
         }
         Ok(())
     }
+}
+
+/// The bits of the largest magnitude as a float64. Magnitudes order as their bits do, NaN on top.
+fn largest_magnitude(dtype: DType, bytes: &[u8]) -> u64 {
+    Backend::best().vectorise(
+        #[inline(always)]
+        || {
+            let (mut single, mut double) = (0, 0);
+            if dtype == DType::F32 {
+                for bytes in bytes.as_chunks().0 {
+                    single = f32::from_le_bytes(*bytes).abs().to_bits().max(single);
+                }
+                return f64::from(f32::from_bits(single)).to_bits();
+            }
+            let mut batch = [0.0; BATCH];
+            for part in bytes.chunks(BATCH * dtype.size()) {
+                dtype.read_floats(part, &mut batch);
+                for value in &batch[..part.len() / dtype.size()] {
+                    double = value.abs().to_bits().max(double);
+                }
+            }
+            double
+        },
+    )
 }
 
 fn bad_value(

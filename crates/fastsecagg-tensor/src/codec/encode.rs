@@ -40,6 +40,8 @@ impl Codec {
         for piece in section.pieces(range) {
             let (tensor, count) = (&input.tensors[piece.tensor], piece.place.len());
             let (dtype, bytes) = (tensor.spec().dtype(), tensor.tail(piece.first));
+            let stride = BATCH * dtype.size();
+            Backend::prefetch(bytes.get(2 * stride..3 * stride).unwrap_or_default());
             if !self.schema.specs()[piece.tensor].dtype().is_float() {
                 dtype.read_integers(bytes, &mut integers[..count]);
                 for (reducer, residues) in reducers.iter().zip(residues.iter_mut()) {

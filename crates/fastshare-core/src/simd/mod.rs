@@ -188,6 +188,15 @@ impl Backend {
         }
     }
 
+    /// Starts loading `bytes` into the cache. It is only a hint, and a no-op off x86-64.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn prefetch(bytes: &[u8]) {
+        #[cfg(target_arch = "x86_64")]
+        bytes.iter().step_by(64).for_each(x86::prefetch);
+        let _ = bytes;
+    }
+
     /// Runs an `#[inline(always)]` closure, letting the compiler vectorise it for this back end.
     #[inline(always)]
     pub fn vectorise<R>(self, work: impl FnOnce() -> R) -> R {

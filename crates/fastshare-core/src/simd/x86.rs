@@ -7,6 +7,12 @@ use std::arch::x86_64::*;
 
 use super::Lanes;
 
+#[inline(always)]
+pub(crate) fn prefetch(byte: &u8) {
+    // SAFETY: SSE is part of x86-64, and a prefetch changes no memory.
+    unsafe { _mm_prefetch::<_MM_HINT_T1>(std::ptr::from_ref(byte).cast()) }
+}
+
 /// Defines the proof type, and the methods that are one intrinsic each.
 macro_rules! lanes {
     ($proof:ident, $feature:tt, $vector:ty, $count:literal, $splat:ident,
