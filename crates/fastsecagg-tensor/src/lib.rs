@@ -20,6 +20,8 @@ mod dtype;
 mod encoding;
 mod error;
 pub mod files;
+#[doc(hidden)]
+pub mod memory;
 mod schema;
 mod tensor;
 

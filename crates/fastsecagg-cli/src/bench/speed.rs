@@ -3,9 +3,10 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
+use fastsecagg_net::files;
 use fastsecagg_proto::crypto::{KeyPair, X25519};
 
-use super::{Bench, Target, Unit, checked, cohort, job, median, stand_in};
+use super::{Bench, Target, Unit, checked, cohort, insist, job, median, stand_in};
 use crate::cluster::{self, Job, Measured, Source};
 use crate::failure::{Failure, Result};
 use crate::{units, usage};
@@ -47,33 +48,50 @@ pub(super) fn sum(bench: &mut Bench) -> Result {
     let (clients, length) = (bench.size(100, 10), bench.size(1_000_000, 1000));
     let (packed, product) =
         (cohort(clients, length, "")?, cohort(clients, length, "layout = 'product'")?);
-    let load = |seed| {
-        Ok(Source::Synthetic(seed).load(&packed.settings)?.as_slice()[0]
-            .values()
-            .unwrap_or_default())
+    let (directory, mut inputs) = (tempfile::tempdir()?, Vec::new());
+    let file = |index: usize| directory.path().join(format!("{index}.npy"));
+    for index in 0..clients {
+        let update = Source::Synthetic(index as u64).load(&packed.settings)?;
+        files::write(&file(index), &update)?;
+        inputs.extend(update.as_slice()[0].values());
+    }
+    let open = |cohort| {
+        let mut job = job(cohort, Some("exit"), clients);
+        job.participants
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, participant)| participant.input = Source::File(file(index)));
+        job
     };
-    let inputs = (0..clients as u64).map(load).collect::<Result<Vec<_>>>()?;
-    let open = |cohort| job(cohort, Some("exit"), clients);
-    let once = |job: Job<'_>| Ok::<_, Failure>(checked(&job, cluster::processes)?.remove(0));
-
-    let [plain, total, server, connected, roster, grid, sent, grid_sent] = bench.medians(|| {
-        let plain = insecure_sum(&inputs)?;
-        let first = once(open(&packed))?;
-        let roster = once(Job { roster_mode: true, ..open(&packed) })?;
-        let connected = checked(&Job { iterations: 4, ..open(&packed) }, cluster::tasks)?;
-        let grid = once(open(&product))?;
-        let [sent, grid_sent] = [&first, &grid].map(|one| one.report.sharing.upload_bytes as f64);
-        Ok([
-            plain,
-            first.total_cpu(),
-            first.server_cpu,
-            later(&connected),
-            roster.total_cpu(),
-            grid.total_cpu(),
-            sent,
-            grid_sent,
-        ])
-    })?;
+    // Each side runs twice in a row. A virtual machine may hand idle memory back to its host, and
+    // the first run then also pays for getting it again.
+    let twice = |job: Job<'_>| {
+        let runs = [cluster::processes(&job)?.remove(0), cluster::processes(&job)?.remove(0)];
+        runs.iter().try_for_each(|run| insist(&job, run)).map(|()| runs)
+    };
+    let [plain, cold, total, server, connected, roster, grid, sent, grid_sent] =
+        bench.medians(|| {
+            let plain = insecure_sum(&inputs).and_then(|_| insecure_sum(&inputs))?;
+            let [cold, warm] = twice(open(&packed))?;
+            let [_, roster] = twice(Job { roster_mode: true, ..open(&packed) })?;
+            let connected = checked(&Job { iterations: 4, ..open(&packed) }, cluster::tasks)?;
+            let [_, grid] = twice(open(&product))?;
+            let [sent, grid_sent] =
+                [&warm, &grid].map(|one| one.report.sharing.upload_bytes as f64);
+            let [cold, total, roster, grid] =
+                [&cold, &warm, &roster, &grid].map(Measured::total_cpu);
+            Ok([
+                plain,
+                cold,
+                total,
+                warm.server_cpu,
+                later(&connected),
+                roster,
+                grid,
+                sent,
+                grid_sent,
+            ])
+        })?;
     bench.note(
         format!("insecure sum, {clients} clients of {} floats: CPU", units::count(length)),
         plain,
@@ -87,6 +105,8 @@ pub(super) fn sum(bench: &mut Bench) -> Result {
         bench.note(name, cpu, Unit::Seconds);
         bench.hold("  over the insecure sum", cpu / plain, Unit::Ratio, Target::AtMost(most));
     }
+    bench.note("separate processes without a warm-up run: total CPU", cold, Unit::Seconds);
+    bench.note("  over the insecure sum", cold / plain, Unit::Ratio);
     bench.note("roster mode, separate processes: total CPU", roster, Unit::Seconds);
     bench.hold("  over open mode", roster / total, Unit::Ratio, Target::AtMost(1.6));
     bench.note("product layout, separate processes: total CPU", grid, Unit::Seconds);

@@ -159,11 +159,11 @@ impl StandIn {
                 let key = self.key.get_or_insert_with(|| {
                     self.secret.share_key(round.cipher, &round.transcript, route, salt)
                 });
-                let mut text = sealed.to_vec();
-                key.open(stripe, stripe + 1 == self.chunk_sizes.len(), &mut text)
+                let mut text = vec![0; sealed.len() - TAG_BYTES];
+                key.open(stripe, stripe + 1 == self.chunk_sizes.len(), sealed, &mut text)
                     .then_some(())
                     .ok_or_else(unopened)?;
-                self.share.extend(&text[..text.len() - TAG_BYTES]);
+                self.share.extend(text);
             }
         }
         Ok(())
@@ -241,10 +241,10 @@ pub fn time_one_client(cohort: &Cohort) -> Result<f64> {
         client.accept(client.examine(&offer)?, &update, 1, Context::default(), &mut rand::rng())?;
     let mut spent = start.elapsed();
     let mut work = |table: &mut Table| loop {
-        let start = Instant::now();
-        session
-            .handle(table.for_real_client.drain(..), &mut rand::rng())
-            .and_then(|()| session.upload())?;
+        let (frames, start) = (std::mem::take(&mut table.for_real_client), Instant::now());
+        // Batches as large as the network driver lets pile up.
+        frames.chunks(32).try_for_each(|batch| session.handle(batch, &mut rand::rng()))?;
+        session.upload()?;
         spent += start.elapsed();
         table.submit(0, std::iter::from_fn(|| session.poll_transmit()))?;
         if !session.is_uploading() {

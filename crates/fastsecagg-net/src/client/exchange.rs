@@ -42,7 +42,7 @@ fn step(
     frames: Vec<Vec<u8>>,
     upload: bool,
 ) -> (Session, Result<(), ProtocolError>) {
-    let result = session.handle(frames, &mut rand::rng());
+    let result = session.handle(&frames, &mut rand::rng());
     let result = result.and_then(|()| if upload { session.upload() } else { Ok(()) });
     (session, result)
 }

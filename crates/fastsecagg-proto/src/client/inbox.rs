@@ -1,89 +1,133 @@
-//! The shares that a client receives. They are kept by sender, because which senders count is not
-//! known until Round 1 ends.
+//! The shares that a client holds, its own among them. They are kept by sender, because which
+//! senders count is not known until Round 1 ends.
 
 use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use fastsecagg_tensor::memory::Buffer;
 
 use super::peers::Peers;
-use crate::crypto::{ShareKey, Wiped};
+use crate::crypto::{ShareKey, Wiped, wipe};
 use crate::error::ensure;
 use crate::stripes::{RECORD_HEADER, Stripe};
-use crate::wire::HEADER_BYTES;
 use crate::{Error, Plan, parallel};
 
-/// Relay frames stay as they came and are decrypted in place, so a share is never copied.
-/// Every byte in them is an expected chunk, which bounds the memory at about one upload.
+/// A small inbox's memory, wiped, which a client keeps for its next aggregation.
+pub(super) type Spare = Arc<Mutex<Option<Buffer>>>;
+
 pub(super) struct Inbox {
-    frames: Vec<Wiped<u8>>,
+    /// Every member's text for the first stripe, then for the second, and so on.
+    texts: Buffer,
+    spare: Spare,
     senders: Vec<Sender>,
-    /// The chunks of the last frames, which are still encrypted.
-    sealed: Vec<Vec<Sealed>>,
+    large: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Sender {
     key: Option<ShareKey>,
-    /// The frame and the offset of each chunk's text, by stripe.
-    chunks: Vec<(u32, u32)>,
+    /// The stripes that have come from it.
+    stripes: usize,
 }
 
-struct Sealed {
+/// A chunk that is due, and not yet opened.
+pub(super) struct Sealed<'a> {
     sender: usize,
     stripe: usize,
     place: Range<usize>,
+    bytes: &'a [u8],
 }
 
 impl Inbox {
-    pub fn new(peers: &Peers) -> Self {
-        let senders = peers.members.iter().map(|_| Sender::default()).collect();
-        Self { frames: Vec::new(), senders, sealed: Vec::new() }
+    pub fn new(plan: &Plan, peers: &Peers, spare: &Spare) -> Result<Self, Error> {
+        let size = plan.stripes.share_bytes() * plan.clients();
+        let kept =
+            spare.lock().ok().and_then(|mut spare| spare.take()).filter(|kept| kept.len() == size);
+        let texts = kept.map_or_else(|| Buffer::new(size), Ok).map_err(|error| {
+            Error::Policy(format!(
+                "this client has no room for {size} bytes of shares ({error}); give it more memory"
+            ))
+        })?;
+        Ok(Self {
+            texts,
+            spare: spare.clone(),
+            senders: vec![Sender::default(); peers.members.len()],
+            large: plan.is_large(),
+        })
     }
 
+    /// Whether nothing has come from anyone else.
     pub fn is_empty(&self) -> bool {
-        self.frames.is_empty()
+        self.senders.iter().all(|sender| sender.stripes == 0)
     }
 
-    /// Files the chunks of a `Relay` frame. [`Inbox::open`] must follow before they are used.
-    pub fn file(&mut self, plan: &Plan, peers: &Peers, frame: Vec<u8>) -> Result<(), Error> {
+    fn place(&self, stripe: &Stripe<'_>, member: usize) -> Range<usize> {
+        let start = stripe.bytes.start * self.senders.len() + member * stripe.bytes.len();
+        start..start + stripe.bytes.len()
+    }
+
+    pub fn own_text(&mut self, peers: &Peers, stripe: &Stripe<'_>) -> &mut [u8] {
+        let place = self.place(stripe, peers.me);
+        &mut self.texts[place]
+    }
+
+    /// Lists the chunks in the body of a `Relay` frame. [`Inbox::open`] must follow.
+    pub fn file<'a>(
+        &mut self,
+        plan: &Plan,
+        peers: &Peers,
+        mut body: &'a [u8],
+        sealed: &mut Vec<Sealed<'a>>,
+    ) -> Result<(), Error> {
         let malformed = || {
             Error::Protocol("a Relay message is malformed, or has a share that is not due".into())
         };
-        let (mut offset, mut sealed) = (HEADER_BYTES, Vec::new());
-        while offset < frame.len() || sealed.is_empty() {
-            let index =
-                u32::from_le_bytes(*frame[offset..].first_chunk().ok_or_else(malformed)?) as usize;
+        loop {
+            let (index, rest) = body.split_first_chunk::<RECORD_HEADER>().ok_or_else(malformed)?;
+            let index = u32::from_le_bytes(*index) as usize;
             let sender =
                 self.senders.get_mut(index).filter(|_| index != peers.me).ok_or_else(malformed)?;
-            let stripe = plan.stripes.get(sender.chunks.len()).ok_or_else(malformed)?;
-            let start = offset + RECORD_HEADER;
-            let (text, end) = (start + stripe.salt_len(), start + stripe.chunk_len());
-            if end > frame.len() {
-                return Err(malformed());
+            let stripe = plan.stripes.get(sender.stripes).ok_or_else(malformed)?;
+            let (chunk, rest) = rest.split_at_checked(stripe.chunk_len()).ok_or_else(malformed)?;
+            let (salt, bytes) = chunk.split_at(stripe.salt_len());
+            sender.key.get_or_insert_with(|| peers.share_key([index, peers.me], salt));
+            sender.stripes += 1;
+            sealed.push(Sealed {
+                sender: index,
+                stripe: stripe.index,
+                place: self.place(&stripe, index),
+                bytes,
+            });
+            body = rest;
+            if body.is_empty() {
+                return Ok(());
             }
-            sender
-                .key
-                .get_or_insert_with(|| peers.share_key([index, peers.me], &frame[start..text]));
-            sender.chunks.push((self.frames.len() as u32, text as u32));
-            sealed.push(Sealed { sender: index, stripe: stripe.index, place: text..end });
-            offset = end;
         }
-        self.frames.push(frame.into());
-        self.sealed.push(sealed);
-        Ok(())
     }
 
-    /// Decrypts what has been filed since the last call.
-    pub fn open(&mut self, plan: &Plan, peers: &Peers) -> Result<(), Error> {
-        let first = self.frames.len() - self.sealed.len();
-        let jobs: Vec<_> = self.frames[first..].iter_mut().zip(self.sealed.drain(..)).collect();
-        let open = |(frame, chunks): (&mut Wiped<u8>, Vec<Sealed>)| {
-            chunks.into_iter().try_for_each(|Sealed { sender, stripe, place }| {
-                let (key, last) =
-                    (self.senders[sender].key.as_ref(), stripe + 1 == plan.stripes.count());
-                let opened = key.is_some_and(|key| key.open(stripe, last, &mut frame[place]));
-                if opened { Ok(()) } else { Err(peers.blame(sender)) }
-            })
+    /// Decrypts chunks straight into their places.
+    pub fn open(
+        &mut self,
+        plan: &Plan,
+        peers: &Peers,
+        mut sealed: Vec<Sealed<'_>>,
+    ) -> Result<(), Error> {
+        sealed.sort_unstable_by_key(|chunk| chunk.place.start);
+        let (mut rest, mut passed) = (&mut self.texts[..], 0);
+        let jobs = sealed.iter().map(|chunk| {
+            let (text, after) = std::mem::take(&mut rest)[chunk.place.start - passed..]
+                .split_at_mut(chunk.place.len());
+            (rest, passed) = (after, chunk.place.end);
+            (chunk, text)
+        });
+        let open = |(chunk, text): (&Sealed<'_>, &mut [u8])| {
+            let (key, last) =
+                (self.senders[chunk.sender].key.as_ref(), chunk.stripe + 1 == plan.stripes.count());
+            (!key.is_some_and(|key| key.open(chunk.stripe, last, chunk.bytes, text)))
+                .then_some(chunk.sender)
         };
-        parallel::map(plan.is_large(), jobs, open).into_iter().collect()
+        let culprit = parallel::map(self.large, jobs.collect(), open).into_iter().flatten().next();
+        culprit.map_or(Ok(()), |sender| Err(peers.blame(sender)))
     }
 
     /// The sum of the shares of exactly the survivors, of whom this client is one.
@@ -91,42 +135,59 @@ impl Inbox {
         mut self,
         plan: &Plan,
         peers: &Peers,
-        own_share: &[u8],
         survivors: &[bool],
     ) -> Result<Wiped<u8>, Error> {
-        self.open(plan, peers)?;
-        let senders: Vec<usize> = peers.others().filter(|&index| survivors[index]).collect();
-        for &index in &senders {
-            let whole = self.senders[index].chunks.len() == plan.stripes.count();
-            let name = &peers.members[index].name;
+        let counted: Vec<usize> = (0..survivors.len()).filter(|&index| survivors[index]).collect();
+        for &index in counted.iter().filter(|&&index| index != peers.me) {
+            let (whole, name) =
+                (self.senders[index].stripes == plan.stripes.count(), &peers.members[index].name);
             ensure!(
                 whole,
                 Protocol,
                 "the server counts {name:?} but has not delivered all of its share"
             );
         }
-        let mut total = Wiped::zeroed(own_share.len());
-        let mut rest = &mut total[..];
-        let jobs: Vec<_> = (plan.stripes.iter())
-            .filter_map(|stripe| rest.split_off_mut(..stripe.bytes.len()).map(|out| (stripe, out)))
-            .collect();
-        let add = |(stripe, out): (Stripe<'_>, &mut [u8])| {
-            let text = |&index: &usize| {
-                let (frame, offset) = self.senders[index].chunks[stripe.index];
-                &self.frames[frame as usize][offset as usize..]
-            };
+        let mut total = Wiped::zeroed(plan.stripes.share_bytes());
+        let (mut sums, mut texts) = (&mut total[..], &mut self.texts[..]);
+        let jobs = plan.stripes.iter().filter_map(|stripe| {
+            let size = stripe.bytes.len();
+            Some((
+                stripe,
+                texts.split_off_mut(..size * survivors.len())?,
+                sums.split_off_mut(..size)?,
+            ))
+        });
+        let add = |(stripe, texts, out): (Stripe<'_>, &mut [u8], &mut [u8])| {
             for (scheme, part) in stripe.parts() {
-                let texts = senders.iter().map(text).chain([&own_share[stripe.bytes.clone()]]);
-                let shares: Vec<&[u8]> = texts.map(|text| &text[part.clone()]).collect();
-                let sums = scheme.field().sum_packed(&shares, stripe.blocks).map(Wiped::from);
-                let sums =
-                    sums.map_err(|bad| peers.blame(senders.get(bad).copied().unwrap_or(peers.me)))?;
-                out[part].copy_from_slice(&Wiped::from(scheme.field().pack(&sums)?));
+                let shares: Vec<&[u8]> =
+                    counted.iter().map(|index| &texts[index * out.len()..][part.clone()]).collect();
+                let sums = scheme
+                    .field()
+                    .sum_packed(&shares, stripe.blocks)
+                    .map_err(|bad| peers.blame(counted[bad]))?;
+                out[part].copy_from_slice(&Wiped::from(scheme.field().pack(&Wiped::from(sums))?));
             }
+            // Wiping costs little now, while the stripe is in the cache.
+            wipe(texts);
             Ok(())
         };
-        parallel::map(plan.is_large(), jobs, add).into_iter().collect::<Result<(), Error>>()?;
-        parallel::map(plan.is_large(), self.frames, drop);
+        parallel::map(self.large, jobs.collect(), add)
+            .into_iter()
+            .collect::<Result<(), Error>>()?;
+        self.senders.clear();
         Ok(total)
+    }
+}
+
+/// A successful sum has wiped the texts already, and has forgotten the senders.
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        if !self.senders.is_empty() {
+            wipe(&mut self.texts);
+        }
+        if let (false, Ok(mut spare), Ok(nothing)) = (self.large, self.spare.lock(), Buffer::new(0))
+        {
+            *spare = Some(std::mem::replace(&mut self.texts, nothing));
+        }
     }
 }

@@ -152,12 +152,13 @@ pub struct Client {
     settings: Arc<ClientSettings>,
     /// A key pair that may be used again, and for how many more aggregations.
     kept: Option<(Arc<Keyring>, u32)>,
+    spare: inbox::Spare,
 }
 
 impl Client {
     /// A client with these settings.
     pub fn new(settings: ClientSettings) -> Self {
-        Self { settings: Arc::new(settings), kept: None }
+        Self { settings: Arc::new(settings), kept: None, spare: Default::default() }
     }
 
     /// The settings.
@@ -205,6 +206,6 @@ impl Client {
             .take()
             .unwrap_or_else(|| (Arc::new(Keyring::generate(rng)), self.settings.rekey_every));
         self.kept = (uses > 1).then(|| (keyring.clone(), uses - 1));
-        Ok(Session::start(self.settings.clone(), offer, input, context, keyring, rng))
+        Ok(Session::start(self, offer, input, context, keyring, rng))
     }
 }

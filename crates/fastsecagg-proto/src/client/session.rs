@@ -8,10 +8,10 @@ use fastsecagg_tensor::codec::Input;
 use rand::{CryptoRng, RngExt};
 
 use super::confirm::Ballot;
-use super::inbox::Inbox;
+use super::inbox::{Inbox, Spare};
 use super::peers::{Keyring, Peers};
 use super::upload::Upload;
-use super::{ClientSettings, Offer};
+use super::{Client, ClientSettings, Offer};
 use crate::crypto::{Wiped, advert_statement, has_fast_aes};
 use crate::error::ensure;
 use crate::wire::{self, Accept, Advert, Advertise, Done, Frame, Kind, Message, Survivors};
@@ -24,6 +24,7 @@ use crate::{Context, Error, Phase};
 /// ends the session and wipes its secrets.
 pub struct Session {
     pub(super) settings: Arc<ClientSettings>,
+    pub(super) spare: Spare,
     pub(super) offer: Offer,
     pub(super) state: State,
     pub(super) outbox: VecDeque<Vec<u8>>,
@@ -42,7 +43,6 @@ pub(super) enum State {
 pub(super) struct Sharing {
     pub peers: Peers,
     pub upload: Option<Upload>,
-    pub own_share: Wiped<u8>,
     pub inbox: Inbox,
 }
 
@@ -62,21 +62,27 @@ pub struct Completion {
 
 impl Session {
     pub(super) fn start(
-        settings: Arc<ClientSettings>,
+        client: &Client,
         offer: Offer,
         input: Input,
         context: Context,
         keyring: Arc<Keyring>,
         rng: &mut impl CryptoRng,
     ) -> Self {
-        let key = keyring.pair.public();
+        let (key, settings) = (keyring.pair.public(), client.settings.clone());
         let mut advert =
             Advert { key, nonce: rng.random(), fast_aes: has_fast_aes(), signature: None };
         let statement = advert_statement(&offer.digest, &context.0, &settings.name, &advert);
         advert.signature = settings.identity().map(|identity| identity.sign(&statement));
         let sent = Advertise { context: context.0, advert };
         let outbox = [Accept {}.to_frame(offer.id), sent.to_frame(offer.id)].into();
-        Self { settings, offer, state: State::Advertised { input, sent, keyring }, outbox }
+        Self {
+            settings,
+            spare: client.spare.clone(),
+            offer,
+            state: State::Advertised { input, sent, keyring },
+            outbox,
+        }
     }
 
     /// The offer that this session answers.
@@ -134,7 +140,7 @@ impl Session {
     pub fn upload(&mut self) -> Result<(), Error> {
         let State::Sharing(sharing) = &mut self.state else { return Ok(()) };
         let Some(upload) = &mut sharing.upload else { return Ok(()) };
-        let frames = upload.step(&self.offer, &sharing.peers, &mut sharing.own_share);
+        let frames = upload.step(&self.offer, &sharing.peers, &mut sharing.inbox);
         sharing.upload.take_if(|upload| upload.is_finished(&self.offer));
         let result = frames.map(|frames| self.outbox.extend(frames));
         self.close_on_error(result)
@@ -143,16 +149,20 @@ impl Session {
     /// Takes whole frames from the server, in order. `rng` seeds the masks.
     pub fn handle(
         &mut self,
-        frames: impl IntoIterator<Item = Vec<u8>>,
+        frames: &[impl AsRef<[u8]>],
         rng: &mut impl CryptoRng,
     ) -> Result<(), Error> {
-        let mut result = frames.into_iter().try_for_each(|frame| {
+        let is_relay = |frame: &[u8]| Kind::of(frame) == Some(Kind::Relay);
+        // A run of relay frames is opened together, so that the cores can share it.
+        let mut runs = frames.chunk_by(|a, b| is_relay(a.as_ref()) && is_relay(b.as_ref()));
+        let result = runs.try_for_each(|run| {
             let state = std::mem::replace(&mut self.state, State::Closed);
-            self.advance(state, frame, rng).map(|next| self.state = next)
+            let run = run
+                .iter()
+                .map(|bytes| self.check(bytes.as_ref()))
+                .collect::<Result<Vec<_>, _>>()?;
+            self.advance(state, &run, rng).map(|next| self.state = next)
         });
-        if let State::Sharing(sharing) = &mut self.state {
-            result = sharing.inbox.open(&self.offer.plan, &sharing.peers);
-        }
         self.close_on_error(result)
     }
 
@@ -164,13 +174,8 @@ impl Session {
         result
     }
 
-    fn advance(
-        &mut self,
-        state: State,
-        bytes: Vec<u8>,
-        rng: &mut impl CryptoRng,
-    ) -> Result<State, Error> {
-        let frame = Frame::parse(&bytes)?.unless_dismissed()?;
+    fn check<'a>(&self, bytes: &'a [u8]) -> Result<Frame<'a>, Error> {
+        let frame = Frame::parse(bytes)?.unless_dismissed()?;
         let (plan, kind) = (&self.offer.plan, frame.kind);
         ensure!(
             frame.id == self.offer.id,
@@ -182,16 +187,29 @@ impl Session {
             Protocol,
             "a {kind:?} message is too long"
         );
+        Ok(frame)
+    }
+
+    /// `run` is one frame, or several relay frames.
+    fn advance(
+        &mut self,
+        state: State,
+        run: &[Frame<'_>],
+        rng: &mut impl CryptoRng,
+    ) -> Result<State, Error> {
+        let (plan, frame, kind) = (&self.offer.plan, run[0], run[0].kind);
         match (state, kind) {
             (State::Advertised { input, sent, keyring }, Kind::KeyList) => {
                 let peers = Peers::verify(&self.settings, &self.offer, &sent, &keyring, frame)?;
                 let upload = Some(Upload::new(&self.offer, &peers, input, rng));
-                let (own_share, inbox) =
-                    (Wiped::zeroed(plan.stripes.share_bytes()), Inbox::new(&peers));
-                Ok(State::Sharing(Box::new(Sharing { peers, upload, own_share, inbox })))
+                let inbox = Inbox::new(plan, &peers, &self.spare)?;
+                Ok(State::Sharing(Box::new(Sharing { peers, upload, inbox })))
             }
             (State::Sharing(mut sharing), Kind::Relay) => {
-                sharing.inbox.file(plan, &sharing.peers, bytes)?;
+                let (Sharing { peers, inbox, .. }, mut sealed) = (&mut *sharing, Vec::new());
+                run.iter()
+                    .try_for_each(|frame| inbox.file(plan, peers, frame.body, &mut sealed))?;
+                inbox.open(plan, peers, sealed)?;
                 Ok(State::Sharing(sharing))
             }
             (State::Sharing(sharing), Kind::Survivors) if sharing.upload.is_none() => {
@@ -225,7 +243,7 @@ impl Session {
     }
 
     fn sum(&mut self, sharing: Sharing, set: Survivors) -> Result<State, Error> {
-        let (plan, Sharing { peers, own_share, inbox, .. }) = (&self.offer.plan, sharing);
+        let (plan, Sharing { peers, inbox, .. }) = (&self.offer.plan, sharing);
         let survivors = set.flags(peers.members.len()).filter(|flags| flags[peers.me]);
         let survivors = survivors.ok_or_else(|| {
             Error::Protocol("the survivor set is malformed or lacks this client".into())
@@ -239,7 +257,7 @@ impl Session {
             "the survivor set has {count} clients, and {quorum} are needed"
         );
 
-        let sum_share = inbox.sum(plan, &peers, &own_share, &survivors)?;
+        let sum_share = inbox.sum(plan, &peers, &survivors)?;
         if self.settings.membership.is_none() {
             return Ok(self.release(&sum_share, included));
         }

@@ -67,7 +67,15 @@ impl Session {
                 (Saved::Advertised { dtypes, weight: input.weight(), sent, secret }, bulk.collect())
             }
             State::Sharing(sharing) if sharing.upload.is_none() && sharing.inbox.is_empty() => {
-                (Saved::Uploaded { peers: sharing.peers }, vec![sharing.own_share])
+                let Sharing { peers, mut inbox, .. } = *sharing;
+                let texts = self
+                    .offer
+                    .plan
+                    .stripes
+                    .iter()
+                    .map(|stripe| inbox.own_text(&peers, &stripe).to_vec().into())
+                    .collect();
+                (Saved::Uploaded { peers }, texts)
             }
             State::Confirming { ballot, sum_share, included } => {
                 (Saved::Confirming { ballot, included }, vec![sum_share])
@@ -116,14 +124,14 @@ impl Client {
                     plan.codec.admit(&Tensors::new(tensors)?, weight, self.settings.clip)?;
                 State::Advertised { input, sent, keyring: Arc::new(Keyring::new(&secret)) }
             }
-            Saved::Uploaded { peers } if peers.me < peers.members.len() => {
-                let inbox = Inbox::new(&peers);
-                State::Sharing(Box::new(Sharing {
-                    peers,
-                    upload: None,
-                    own_share: share()?,
-                    inbox,
-                }))
+            Saved::Uploaded { peers }
+                if peers.me < peers.members.len() && peers.members.len() <= plan.clients() =>
+            {
+                let (mut inbox, share) = (Inbox::new(plan, &peers, &self.spare)?, share()?);
+                for stripe in plan.stripes.iter() {
+                    inbox.own_text(&peers, &stripe).copy_from_slice(&share[stripe.bytes]);
+                }
+                State::Sharing(Box::new(Sharing { peers, upload: None, inbox }))
             }
             Saved::Uploaded { .. } => return Err(damaged()),
             Saved::Confirming { ballot, included } => {
@@ -131,7 +139,13 @@ impl Client {
             }
             Saved::Released { included } => State::Released { included, result: Vec::new() },
         };
-        Ok(Session { settings: self.settings.clone(), offer, state, outbox: Default::default() })
+        Ok(Session {
+            settings: self.settings.clone(),
+            spare: self.spare.clone(),
+            offer,
+            state,
+            outbox: Default::default(),
+        })
     }
 }
 

@@ -7,6 +7,7 @@ use rand::{CryptoRng, RngExt};
 use zeroize::Zeroizing;
 
 use super::Offer;
+use super::inbox::Inbox;
 use super::peers::Peers;
 use crate::crypto::{Keystream, SALT_BYTES, ShareKey, Wiped};
 use crate::stripes::{SHARES_HEADER, Stripe};
@@ -50,12 +51,12 @@ impl Upload {
         self.next_stripe == offer.plan.stripes.count()
     }
 
-    /// The frames of the next stripes. This client's own chunks go to `own_share`.
+    /// The frames of the next stripes. This client's own chunks go to its inbox.
     pub fn step(
         &mut self,
         offer: &Offer,
         peers: &Peers,
-        own_share: &mut [u8],
+        inbox: &mut Inbox,
     ) -> Result<Vec<Vec<u8>>, Error> {
         let (stripes, cores) = (&offer.plan.stripes, self.scratch.len());
         let count = if cores > 1 {
@@ -82,7 +83,7 @@ impl Upload {
         let mut frames = Vec::new();
         for (result, stripe) in shared {
             let (own, sealed) = result?;
-            own_share[stripe.bytes].copy_from_slice(&own);
+            inbox.own_text(peers, &stripe).copy_from_slice(&own);
             frames.extend(sealed);
         }
         Ok(frames)

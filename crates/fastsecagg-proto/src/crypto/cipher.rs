@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use chacha20poly1305::aead::inout::InOutBuf;
 use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit};
 use zeroize::Zeroizing;
 
@@ -102,23 +103,23 @@ impl ShareKey {
         }
     }
 
-    /// Decrypts a sealed chunk in place. Returns whether it is authentic.
+    /// Decrypts a sealed chunk into `text`, which is a tag shorter. Returns whether it is authentic.
     #[must_use]
-    pub fn open(&self, stripe: usize, last: bool, chunk: &mut [u8]) -> bool {
-        let label = label(stripe, last);
+    pub fn open(&self, stripe: usize, last: bool, chunk: &[u8], text: &mut [u8]) -> bool {
+        let (label, Some((sealed, tag))) =
+            (label(stripe, last), chunk.split_last_chunk::<TAG_BYTES>())
+        else {
+            return false;
+        };
         match self.cipher {
-            Cipher::Aes256Gcm => self
-                .aes()
-                .open_in_place(Nonce::assume_unique_for_key(label), Aad::from(label), chunk)
-                .is_ok(),
-            Cipher::ChaCha20Poly1305 => {
-                chunk.split_last_chunk_mut::<TAG_BYTES>().is_some_and(|(text, tag)| {
-                    let cipher = ChaCha20Poly1305::new((&*self.bytes).into());
-                    cipher
-                        .decrypt_inout_detached(&label.into(), &label, text.into(), (&*tag).into())
-                        .is_ok()
-                })
+            Cipher::Aes256Gcm => {
+                let nonce = Nonce::assume_unique_for_key(label);
+                self.aes().open_separate_gather(nonce, Aad::from(label), sealed, tag, text).is_ok()
             }
+            Cipher::ChaCha20Poly1305 => InOutBuf::new(sealed, text).is_ok_and(|buffer| {
+                let cipher = ChaCha20Poly1305::new((&*self.bytes).into());
+                cipher.decrypt_inout_detached(&label.into(), &label, buffer, tag.into()).is_ok()
+            }),
         }
     }
 }

@@ -2,6 +2,11 @@
 
 use std::ops::{Deref, DerefMut};
 
+pub(crate) fn wipe<T: bytemuck::Pod>(values: &mut [T]) {
+    bytemuck::fill_zeroes(values);
+    zeroize::optimization_barrier(values);
+}
+
 /// A buffer that is cleared on drop. It cannot grow, so it leaves no copy behind.
 #[derive(Default)]
 pub(crate) struct Wiped<T: bytemuck::Pod>(Vec<T>);
@@ -34,7 +39,6 @@ impl<T: bytemuck::Pod> DerefMut for Wiped<T> {
 
 impl<T: bytemuck::Pod> Drop for Wiped<T> {
     fn drop(&mut self) {
-        bytemuck::fill_zeroes(&mut self.0);
-        zeroize::optimization_barrier(&self.0[..]);
+        wipe(&mut self.0);
     }
 }

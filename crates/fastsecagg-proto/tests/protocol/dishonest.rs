@@ -107,10 +107,9 @@ fn swap_keys(roster_mode: bool) -> Result<Vec<i32>, String> {
         let secret = PairSecret::new(&pair(index).agree(&members[victim].advert.key).unwrap());
         let key =
             secret.share_key(Cipher::Aes256Gcm, &transcript, [victim, index], &chunk[..SALT_BYTES]);
-        let mut text = chunk[SALT_BYTES..].to_vec();
-        assert!(key.open(0, true, &mut text));
-        shares[members[index].position as usize] =
-            field.sum_packed(&[&text[..text.len() - TAG_BYTES]], BLOCKS).ok();
+        let mut text = vec![0; chunk.len() - SALT_BYTES - TAG_BYTES];
+        assert!(key.open(0, true, &chunk[SALT_BYTES..], &mut text));
+        shares[members[index].position as usize] = field.sum_packed(&[&text], BLOCKS).ok();
     }
     let shares: Vec<_> = shares.iter().map(Option::as_deref).collect();
     let secrets =

@@ -70,7 +70,7 @@ impl Player {
             return;
         }
         let result = match &mut self.session {
-            Some(session) => session.handle([frame], rng),
+            Some(session) => session.handle(&[frame], rng),
             None => (self.client.examine(&frame))
                 .and_then(|offer| {
                     self.client.accept(offer, &self.update, self.weight, self.context, rng)

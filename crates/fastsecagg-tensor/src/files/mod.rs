@@ -75,10 +75,9 @@ fn load(path: &Path) -> Result<Bytes, Error> {
     if !metadata.is_file() {
         return Err(failed("it is not a regular file".into()));
     }
-    // Asking for all the pages at once is a third cheaper than faulting them in one by one.
     let read = || {
         let size = metadata.len().try_into().map_err(std::io::Error::other)?;
-        let mut memory = memmap2::MmapOptions::new().len(size).populate().map_anon()?;
+        let mut memory = crate::memory::Buffer::new(size)?;
         std::fs::File::open(path)?.read_exact(&mut memory).map(|()| Bytes::from_owner(memory))
     };
     read().map_err(|error| failed(error.to_string()))

@@ -1,0 +1,52 @@
+//! Large buffers that are filled once. For this project's crates; not a stable interface.
+
+use std::io;
+use std::ops::{Deref, DerefMut};
+
+use memmap2::MmapMut;
+
+const HUGE_PAGE: usize = 2 << 20;
+
+/// Zeroed memory, in huge pages where the system has them. Faulting an update and its shares in
+/// one small page at a time would take a quarter of a client's time.
+pub struct Buffer {
+    pages: MmapMut,
+    len: usize,
+}
+
+impl Buffer {
+    /// Fails, and does not abort, if the system will not promise this much.
+    pub fn new(len: usize) -> io::Result<Self> {
+        // Linux aligns a mapping to huge pages only if it is a whole number of them.
+        let pages =
+            MmapMut::map_anon(if len < HUGE_PAGE { len } else { len.next_multiple_of(HUGE_PAGE) })?;
+        // A short tail is cheaper in small pages.
+        #[cfg(target_os = "linux")]
+        let _ = pages.advise_range(
+            memmap2::Advice::HugePage,
+            0,
+            pages.len().min((len + HUGE_PAGE * 3 / 4) / HUGE_PAGE * HUGE_PAGE),
+        );
+        Ok(Self { pages, len })
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.pages[..self.len]
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.pages[..self.len]
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
