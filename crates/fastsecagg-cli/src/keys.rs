@@ -1,13 +1,10 @@
-//! Key files, rosters and contexts on disk.
+//! `fastsecagg keygen`, and the flags that name keys and contexts.
 
-use std::fs::OpenOptions;
-use std::io::{ErrorKind, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
-use fastsecagg_net::{Context, Identity, ProtocolError};
-use fastsecagg_tensor::files::read_text;
+pub use fastsecagg_net::keys::load;
+use fastsecagg_net::{Context, Identity};
 
 use crate::failure::{Failure, Result};
 
@@ -34,39 +31,11 @@ impl Keygen {
     }
 }
 
-/// Writes `NAME.key` and `NAME.pub`, and never replaces either.
 pub fn generate(name: &str, directory: &Path) -> Result<[PathBuf; 2]> {
-    let identity = Identity::generate(name, &mut rand::rng())?;
-    let [secret, public] =
-        ["key", "pub"].map(|extension| directory.join(format!("{name}.{extension}")));
-    let create = |path: &Path, mode, text: &str| {
-        let file = std::fs::create_dir_all(directory)
-            .and_then(|()| OpenOptions::new().write(true).create_new(true).mode(mode).open(path));
-        let written = file.and_then(|mut file| {
-            file.write_all(text.as_bytes())
-                .and_then(|()| file.sync_all())
-                .inspect_err(|_| drop(std::fs::remove_file(path)))
-        });
-        written.map_err(|error| match error.kind() {
-            ErrorKind::AlreadyExists => Failure::Usage(format!(
-                "{} exists, and keys are never overwritten; choose another --name or --out",
-                path.display()
-            )),
-            _ => Failure::Usage(format!(
-                "cannot write {}: {error}; choose another --out",
-                path.display()
-            )),
-        })
-    };
-    create(&secret, 0o600, &identity.to_secret_text())?;
-    create(&public, 0o644, &format!("{}\n", identity.public()))
-        .inspect_err(|_| drop(std::fs::remove_file(&secret)))?;
-    Ok([secret, public])
-}
-
-/// Reads a roster or a key.
-pub fn load<T: FromStr<Err = ProtocolError>>(path: &Path) -> Result<T> {
-    read_text(path)?.parse().map_err(|error| Failure::usage(error).within(path.display()))
+    Ok(fastsecagg_net::keys::save(
+        &Identity::generate(name, &mut fastsecagg_net::system_rng())?,
+        directory,
+    )?)
 }
 
 pub fn load_identity(path: &Path) -> Result<Identity> {

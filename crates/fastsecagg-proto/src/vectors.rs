@@ -72,6 +72,9 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         Layout::on_grid(fastshare_core::LayoutKind::Product, grid).unwrap(),
         Field::new(13).unwrap(),
     );
+    let long = Scheme::new(Layout::packed(4, 2, 1).unwrap(), Field::new(29).unwrap()).unwrap();
+    let long_shares =
+        long.share(&(0..151).map(|k| k * k % 29).collect::<Vec<_>>(), &mut Fives).unwrap();
     let words = |values: &[u32]| values.iter().flat_map(|value| value.to_le_bytes()).collect();
     vec![
         ("hello", Hello { min_version: 1, max_version: 1, name: "a".into() }.to_frame(wire::MAGIC)),
@@ -85,6 +88,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         ("root", words(&[field.root_of_unity(3).unwrap()])),
         ("secrets", words(&secrets)),
         ("share", share.clone()),
+        ("long_share", long.field().pack(&long_shares[3]).unwrap()),
         ("sealed_chacha", sealed(Cipher::ChaCha20Poly1305)),
         ("sealed_aes", sealed(Cipher::Aes256Gcm)),
         ("survivors", survivors.to_frame(id)),

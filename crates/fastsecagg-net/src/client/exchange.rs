@@ -12,6 +12,7 @@ use super::ClientStatus;
 use super::connect::{Connection, lost};
 use super::fault::{Actor, Fault};
 use crate::compute::{offload, timed};
+use crate::system_rng;
 use crate::{Completion, Error, Phase, Plan, ProtocolError};
 
 /// More shares are made when no more than this waits to be sent.
@@ -42,7 +43,7 @@ fn step(
     frames: Vec<Vec<u8>>,
     upload: bool,
 ) -> (Session, Result<(), ProtocolError>) {
-    let result = session.handle(&frames, &mut rand::rng());
+    let result = session.handle(&frames, &mut system_rng());
     let result = result.and_then(|()| if upload { session.upload() } else { Ok(()) });
     (session, result)
 }

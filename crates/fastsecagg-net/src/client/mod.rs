@@ -11,6 +11,7 @@ use tokio::sync::watch;
 use tokio_rustls::TlsConnector;
 
 use crate::compute::offload;
+use crate::system_rng;
 use crate::{
     ClientSettings, Completion, Context, Dismissal, Error, Offer, Phase, ProtocolError,
     PublicIdentity, Tensors, tls,
@@ -225,7 +226,7 @@ impl Invitation<'_> {
             .take()
             .unwrap_or_else(|| fastsecagg_proto::Client::new(client.settings.clone()));
         let ((session, machine), compute) = offload(move || {
-            (machine.accept(offer, &update, weight, context, &mut rand::rng()), machine)
+            (machine.accept(offer, &update, weight, context, &mut system_rng()), machine)
         })
         .await;
         client.machine = Some(machine);

@@ -14,6 +14,7 @@ use tokio_rustls::TlsAcceptor;
 use super::backlog::{Backlog, Store};
 use super::{ServerOptions, ServerStatus};
 use crate::framing::{LINGER, Writer};
+use crate::system_rng;
 use crate::{Dismissal, DropCause, Error, Phase, Plan, tls};
 
 pub(super) struct Hub {
@@ -161,7 +162,7 @@ impl State {
             self.iteration,
             self.last_iteration,
             now,
-            &mut rand::rng(),
+            &mut system_rng(),
         ));
         if let Some(reason) = self.stopped.clone() {
             self.drive(|machine, now| machine.abort(&reason, now));

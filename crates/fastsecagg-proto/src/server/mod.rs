@@ -104,6 +104,12 @@ impl Server {
         }
     }
 
+    /// The offer, for a driver that learns a peer's name only from its answer. Such a driver
+    /// invites the peer when the answer comes, and does not send the offer again.
+    pub fn offer(&self) -> &Bytes {
+        &self.offer
+    }
+
     /// The current phase.
     pub fn phase(&self) -> Phase {
         self.phase

@@ -1,0 +1,52 @@
+"""Secure aggregation: a server learns the sum or mean of its clients' updates and nothing else.
+
+``Server`` and ``Client`` speak the same TCP protocol as the binaries. ``fastsecagg.flower`` carries
+it over Flower. ``plan`` shows what an aggregation costs, and ``share`` and ``reconstruct`` are the
+secret sharing by itself.
+"""
+
+from ._native import VERSION as __version__
+from ._sharing import Sharing, reconstruct, share
+from ._tcp import Client, Server, keygen
+from .errors import (
+    AbortedError,
+    DroppedError,
+    FastSecAggError,
+    InputError,
+    NetworkError,
+    PolicyError,
+    ProtocolError,
+    ReconstructionError,
+    SettingsError,
+    UpdateWarning,
+)
+from .results import Completion, Dropped, Outcome, Plan, Report, Round
+from .settings import Settings, plan
+
+__all__ = [
+    "AbortedError",
+    "Client",
+    "Completion",
+    "Dropped",
+    "DroppedError",
+    "FastSecAggError",
+    "InputError",
+    "NetworkError",
+    "Outcome",
+    "Plan",
+    "PolicyError",
+    "ProtocolError",
+    "ReconstructionError",
+    "Report",
+    "Round",
+    "Server",
+    "Settings",
+    "SettingsError",
+    "Sharing",
+    "UpdateWarning",
+    "__version__",
+    "keygen",
+    "plan",
+    "reconstruct",
+    "share",
+]

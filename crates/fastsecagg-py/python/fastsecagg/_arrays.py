@@ -1,0 +1,98 @@
+"""Between users' arrays, lists and dicts, and the named bytes that the Rust core takes."""
+
+import numbers
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import FastSecAggError, InputError, SettingsError
+
+Spec = tuple[str, str, list[int]]
+RawResult = list[tuple[Spec, bytearray]]
+Rebuild = Callable[[RawResult], Any]
+
+
+def whole(name: str, value: Any, error: type[FastSecAggError] = SettingsError) -> int:
+    """A non-negative whole number, which may have come as a float such as 1000.0."""
+    is_number = isinstance(value, numbers.Real)
+    if not (is_number and 0 <= value < 2**64 and value % 1 == 0):
+        raise error(f"{name} is a whole number from 0, not {value!r}")
+    return int(value)
+
+
+def _to_array(name: str, value: Any) -> NDArray[Any]:
+    label = f"tensor {name!r}" if name else "the update"
+    try:
+        if hasattr(value, "detach"):  # PyTorch, whose bfloat16 NumPy cannot take
+            value = value.detach().cpu()
+            value = (value.float() if "bfloat16" in str(value.dtype) else value).numpy()
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{label} does not convert to an array: {error}") from error
+    if not (array.dtype.kind in "biuf" and array.itemsize <= 8) and array.dtype.name != "bfloat16":
+        raise InputError(
+            f"{label} has the type {array.dtype}; use floats, integers or bool, and no nested dicts"
+        )
+    if np.ma.is_masked(value):
+        raise InputError(f"{label} has masked values; fill them first")
+    return array.astype(array.dtype.newbyteorder("<")) if array.dtype.byteorder == ">" else array
+
+
+def _from_raw(spec: Spec, data: bytearray) -> NDArray[Any]:
+    _, dtype, shape = spec
+    try:
+        return np.frombuffer(data, dtype).reshape(shape)
+    except TypeError:  # bfloat16 without ml_dtypes: it is the top half of a float32
+        halves = np.frombuffer(data, np.uint16).astype(np.uint32)
+        return (halves << 16).view(np.float32).reshape(shape)
+
+
+def _flatten(update: Any) -> tuple[dict[str, NDArray[Any]], Rebuild]:
+    """Name the arrays as ``numpy.savez`` would, and say how to put a result in the same form."""
+    shape: Callable[[list[Any]], Any]
+    if isinstance(update, Mapping):
+        keys, values = list(update), list(update.values())
+        names = [str(key) for key in keys]
+        kind = OrderedDict if isinstance(update, OrderedDict) else dict
+
+        def shape(arrays: list[Any], /) -> Any:
+            return kind(zip(keys, arrays, strict=True))
+
+    elif isinstance(update, list | tuple) and any(
+        hasattr(item, "shape") and not np.isscalar(item) for item in update
+    ):
+        names, values = [f"arr_{index}" for index in range(len(update))], list(update)
+        shape = tuple if isinstance(update, tuple) else list
+    else:
+        names, values, shape = [""], [update], list.pop
+    if len(set(names)) != len(names) or not names:
+        raise InputError("an update needs at least one array, and distinct names")
+
+    def rebuild(raw: RawResult) -> Any:
+        arrays = {spec[0]: _from_raw(spec, data) for spec, data in raw}
+        return shape([arrays[name] for name in names] if len(names) > 1 else [*arrays.values()])
+
+    return {
+        name: _to_array(name, value) for name, value in zip(names, values, strict=True)
+    }, rebuild
+
+
+def _spec(name: str, array: NDArray[Any]) -> Spec:
+    return name, array.dtype.name, list(array.shape)
+
+
+def template_of(template: Any) -> tuple[list[Spec], Rebuild]:
+    """The names, types and shapes of an update, or of one float32 vector of this length."""
+    if isinstance(template, numbers.Integral):
+        return [("", "float32", [whole("length", template)])], _flatten(0.0)[1]
+    arrays, rebuild = _flatten(template)
+    return [_spec(name, array) for name, array in arrays.items()], rebuild
+
+
+def update_of(update: Any) -> tuple[list[tuple[Spec, bytes]], Rebuild]:
+    """A copy of the values in C order, so that other threads may go on changing the arrays."""
+    arrays, rebuild = _flatten(update)
+    return [(_spec(name, array), array.tobytes()) for name, array in arrays.items()], rebuild

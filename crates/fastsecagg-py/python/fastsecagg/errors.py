@@ -1,0 +1,49 @@
+"""Exceptions. Their messages name command-line flags: ``--max-weight`` is ``max_weight`` here."""
+
+from .results import Report
+
+
+class FastSecAggError(Exception):
+    """The base of all of this package's errors."""
+
+    public_reason: str = "it failed; its own log says why"
+    """The cause in words that reveal no value or weight."""
+
+
+class SettingsError(FastSecAggError, ValueError):
+    """The settings, a key file or the call are invalid."""
+
+
+class InputError(FastSecAggError, ValueError):
+    """The update or its weight does not fit the aggregation. Nothing of it was sent."""
+
+
+class PolicyError(FastSecAggError):
+    """This client does not accept the server's key, mode, parameters or context."""
+
+
+class AbortedError(FastSecAggError):
+    """The aggregation gave no result. The next one can begin."""
+
+    report: Report | None = None
+    """On the server: who dropped, and why."""
+
+
+class DroppedError(FastSecAggError):
+    """This client was refused, came too late, was dropped, or left on purpose."""
+
+
+class ProtocolError(FastSecAggError):
+    """A peer sent something damaged, out of turn or untrue."""
+
+
+class NetworkError(FastSecAggError, ConnectionError):
+    """An address cannot be used or reached, or the server went away."""
+
+
+class ReconstructionError(FastSecAggError):
+    """Too many shares are missing, or one is damaged."""
+
+
+class UpdateWarning(UserWarning):
+    """Values were clipped, or are too small for the aggregation's precision."""

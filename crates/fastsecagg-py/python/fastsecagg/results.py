@@ -1,0 +1,73 @@
+"""What calls return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """A client that did not stay to the end. Its update counts if it is also in ``included``."""
+
+    name: str
+    round: int
+    cause: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Round:
+    """The time and the server's traffic in one round."""
+
+    seconds: float
+    bytes_in: int
+    bytes_out: int
+
+
+@dataclass(frozen=True)
+class Report:
+    """The record of an aggregation. ``reason`` says why it aborted, if it did."""
+
+    iteration: int
+    reason: str | None
+    included: list[str]
+    dropped: list[Dropped]
+    rounds: list[Round]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An aggregation on the server. ``result`` has the structure of the template."""
+
+    result: Any
+    total_weight: int
+    error_bound: float
+    report: Report
+
+
+@dataclass(frozen=True)
+class Completion:
+    """An aggregation on a client.
+
+    If the server shares it, ``result`` has the structure of the client's update.
+    """
+
+    iteration: int
+    included: list[str]
+    result: Any
+    error_bound: float | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The layout that the planner chose, and what it costs."""
+
+    layout: str
+    secrets: int
+    privacy: int
+    dropouts: int
+    transform_length: int
+    primes: list[int]
+    failure_probability: float
+    upload_bytes: int
+    grid: tuple[int, int] | None
+    parity: tuple[int, int] | None

@@ -1,0 +1,51 @@
+"""The settings of an aggregation, and the planner."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from . import _native
+from ._arrays import template_of, whole
+from .results import Plan
+
+Path = str | os.PathLike[str]
+Layout = Literal["auto", "product", "row", "packed"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The server's flags of the same names. Timeouts are in seconds.
+
+    Wherever a ``Settings`` is taken, its fields can be given as keywords instead.
+    """
+
+    aggregate: Literal["sum", "mean"] = "sum"
+    range: float = 8.0
+    bits: int = 22
+    int_range: int | None = None
+    max_weight: int = 1
+    privacy: int | None = None
+    dropouts: int | None = None
+    layout: Layout = "auto"
+    grid: tuple[int, int] | None = None
+    parity: tuple[int, int] | None = None
+    failure_target: float = 1e-3
+    cipher: Literal["auto", "chacha20-poly1305", "aes-256-gcm"] = "auto"
+    share_result: bool = False
+    join_timeout: float = 300.0
+    round_timeout: float = 60.0
+    roster: Path | None = None
+    context: bytes | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("bits", "int_range", "max_weight", "privacy", "dropouts"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole(name, value))
+
+
+def plan(clients: int, template: Any, settings: Settings | None = None, **changes: Any) -> Plan:
+    """Choose the layout for this cohort. ``template`` is an update, or a number of floats."""
+    specs, _ = template_of(template)
+    return Plan(
+        **_native.plan(whole("clients", clients), specs, replace(settings or Settings(), **changes))
+    )

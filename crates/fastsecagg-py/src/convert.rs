@@ -1,0 +1,166 @@
+//! Settings and tensors from Python, and results back to it.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use fastsecagg_net::keys::load;
+use fastsecagg_net::{
+    Aggregated, ClientSettings, Context, Plan, Report, Schema, Settings, Tensor, TensorSpec,
+    Tensors,
+};
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
+use pyo3::types::PyByteArray;
+
+use crate::error::{Result, invalid};
+
+/// A name, a type and a shape.
+pub type Spec = (String, String, Vec<usize>);
+pub type RawTensor = (Spec, PyBackedBytes);
+pub type RawResult<'py> = Vec<(Spec, Bound<'py, PyByteArray>)>;
+
+fn spec((name, dtype, shape): &Spec) -> Result<TensorSpec> {
+    Ok(TensorSpec::new(name, dtype.parse()?, shape)?)
+}
+
+pub fn tensors(raw: Vec<RawTensor>) -> Result<Tensors> {
+    let tensor = |(described, data): RawTensor| {
+        Ok(Tensor::from_bytes(spec(&described)?, Bytes::from_owner(data))?)
+    };
+    Ok(Tensors::new(raw.into_iter().map(tensor).collect::<Result<_>>()?)?)
+}
+
+pub fn raw<'py>(py: Python<'py>, tensors: &Tensors) -> RawResult<'py> {
+    let describe =
+        |spec: &TensorSpec| (spec.name().into(), spec.dtype().to_string(), spec.shape().into());
+    tensors
+        .as_slice()
+        .iter()
+        .map(|tensor| (describe(tensor.spec()), PyByteArray::new(py, tensor.bytes())))
+        .collect()
+}
+
+pub fn seconds(value: f64) -> Result<Duration> {
+    Duration::try_from_secs_f64(value)
+        .map_err(|_| invalid(format!("a timeout is a number of seconds from 0, not {value}")))
+}
+
+pub fn choice<T: FromStr<Err: ToString>>(name: &str) -> Result<Option<T>> {
+    (name != "auto").then(|| name.parse()).transpose().map_err(invalid)
+}
+
+/// The attributes of `fastsecagg.Settings`.
+#[derive(FromPyObject)]
+pub struct PySettings {
+    aggregate: String,
+    range: f64,
+    bits: u32,
+    int_range: Option<u64>,
+    max_weight: u64,
+    privacy: Option<usize>,
+    dropouts: Option<usize>,
+    layout: String,
+    grid: Option<[usize; 2]>,
+    parity: Option<[usize; 2]>,
+    failure_target: f64,
+    cipher: String,
+    share_result: bool,
+    join_timeout: f64,
+    round_timeout: f64,
+    roster: Option<PathBuf>,
+    context: Option<PyBackedBytes>,
+}
+
+impl PySettings {
+    pub fn plan(&self, py: Python<'_>, clients: usize, template: &[Spec]) -> Result<Plan> {
+        let mut settings =
+            Settings::new(clients, Schema::new(template.iter().map(spec).collect::<Result<_>>()?)?);
+        let encoding = &mut settings.encoding;
+        (encoding.aggregate, encoding.range, encoding.bits) =
+            (self.aggregate.parse()?, self.range, self.bits);
+        (encoding.int_range, encoding.max_weight) = (self.int_range, self.max_weight);
+        (settings.privacy, settings.dropouts, settings.failure_target) =
+            (self.privacy, self.dropouts, self.failure_target);
+        (settings.layout, settings.grid, settings.parity) =
+            (choice(&self.layout)?, self.grid, self.parity);
+        (settings.cipher, settings.share_result) = (choice(&self.cipher)?, self.share_result);
+        (settings.join_timeout, settings.round_timeout) =
+            (seconds(self.join_timeout)?, seconds(self.round_timeout)?);
+        settings.roster = self.roster.as_deref().map(load).transpose()?;
+        settings.context = self.context.as_deref().map(Context::new);
+        Ok(py.detach(|| Plan::new(&settings))?)
+    }
+}
+
+/// Who a client is and what it accepts, as a dict.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Policy {
+    name: String,
+    identity: Option<PathBuf>,
+    roster: Option<PathBuf>,
+    min_clients: Option<usize>,
+    min_privacy: Option<usize>,
+    max_dropouts: Option<usize>,
+    clip: bool,
+    rekey_every: u32,
+}
+
+impl Policy {
+    pub fn settings(&self) -> Result<ClientSettings> {
+        let mut settings = match (&self.identity, &self.roster) {
+            (Some(identity), Some(roster)) => {
+                ClientSettings::member(load(identity)?, load(roster)?)?
+            }
+            (None, None) => ClientSettings::open(&self.name)?,
+            _ => return Err(invalid("roster mode needs both an identity and a roster")),
+        };
+        (settings.min_clients, settings.min_privacy, settings.max_dropouts) =
+            (self.min_clients, self.min_privacy, self.max_dropouts);
+        (settings.clip, settings.rekey_every) = (self.clip, self.rekey_every);
+        Ok(settings)
+    }
+}
+
+/// A `fastsecagg.Report`.
+pub fn report<'py>(py: Python<'py>, report: &Report) -> PyResult<Bound<'py, PyAny>> {
+    let results = py.import("fastsecagg.results")?;
+    let dropped = report.dropped.iter().map(|one| {
+        results.getattr("Dropped")?.call1((
+            &one.name,
+            one.round,
+            one.cause.to_string(),
+            &one.reason,
+        ))
+    });
+    let rounds = report.rounds.iter().map(|cost| {
+        results.getattr("Round")?.call1((cost.time.as_secs_f64(), cost.bytes_in, cost.bytes_out))
+    });
+    let (dropped, rounds) =
+        (dropped.collect::<PyResult<Vec<_>>>()?, rounds.collect::<PyResult<Vec<_>>>()?);
+    results.getattr("Report")?.call1((
+        report.iteration,
+        &report.abort,
+        &report.included,
+        dropped,
+        rounds,
+    ))
+}
+
+/// The result, the total weight, the error bound and the report.
+pub type RawOutcome<'py> = (RawResult<'py>, u128, f64, Bound<'py, PyAny>);
+
+pub fn outcome<'py>(
+    py: Python<'py>,
+    aggregated: &Aggregated,
+    record: &Report,
+) -> Result<RawOutcome<'py>> {
+    Ok((
+        raw(py, &aggregated.tensors),
+        aggregated.total_weight,
+        aggregated.error_bound,
+        report(py, record)?,
+    ))
+}

@@ -1,0 +1,86 @@
+//! Rust errors as the exceptions in `fastsecagg.errors`.
+
+use fastsecagg_net::{Dismissal, Error, ProtocolError};
+use pyo3::prelude::*;
+
+use crate::convert;
+
+/// Lets `?` take any error of the Rust crates.
+pub enum Failure {
+    Rust(Error),
+    Python(PyErr),
+}
+
+pub type Result<T> = std::result::Result<T, Failure>;
+
+pub fn invalid(message: impl ToString) -> Failure {
+    ProtocolError::Settings(message.to_string()).into()
+}
+
+macro_rules! from {
+    ($($kind:ty: |$error:ident| $failure:expr;)*) => {$(
+        impl From<$kind> for Failure {
+            fn from($error: $kind) -> Self {
+                $failure
+            }
+        }
+    )*};
+}
+
+from! {
+    Error: |error| Self::Rust(error);
+    ProtocolError: |error| Self::Rust(error.into());
+    fastsecagg_tensor::Error: |error| Self::Rust(error.into());
+    fastshare_core::Error: |error| match error {
+        fastshare_core::Error::Unrecoverable { .. } | fastshare_core::Error::Inconsistent => {
+            Self::Python(raise("ReconstructionError", error.to_string(), |_| Ok(())))
+        }
+        _ => invalid(error),
+    };
+    std::io::Error: |error| Self::Rust(Error::System(error.to_string()));
+    PyErr: |error| Self::Python(error);
+}
+
+fn raise(
+    class: &str,
+    message: String,
+    fill: impl FnOnce(&Bound<'_, PyAny>) -> PyResult<()>,
+) -> PyErr {
+    Python::attach(|py| {
+        let exception = py
+            .import("fastsecagg.errors")
+            .and_then(|errors| errors.getattr(class)?.call1((message,)));
+        exception
+            .and_then(|exception| fill(&exception).map(|()| PyErr::from_value(exception)))
+            .unwrap_or_else(|error| error)
+    })
+}
+
+impl From<Failure> for PyErr {
+    fn from(failure: Failure) -> Self {
+        let error = match failure {
+            Failure::Rust(error) => error,
+            Failure::Python(error) => return error,
+        };
+        let class = match &error {
+            Error::Protocol(
+                ProtocolError::Settings(_)
+                | ProtocolError::Input(fastsecagg_tensor::Error::Parameters(_)),
+            ) => "SettingsError",
+            Error::Protocol(ProtocolError::Input(_)) => "InputError",
+            Error::Aborted(_) => "AbortedError",
+            _ if error.dismissal() == Some(Dismissal::Aborted) => "AbortedError",
+            Error::Protocol(ProtocolError::Dismissed { .. }) | Error::Left(_) => "DroppedError",
+            Error::Protocol(ProtocolError::Policy(_)) | Error::Untrusted(_) => "PolicyError",
+            Error::Protocol(_) => "ProtocolError",
+            _ => "NetworkError",
+        };
+        raise(class, error.to_string(), |exception| match &error {
+            Error::Aborted(report) => {
+                exception.setattr("report", convert::report(exception.py(), report)?)
+            }
+            Error::Protocol(cause) => exception.setattr("public_reason", cause.public_reason()),
+            _ => Ok(()),
+        })
+    }
+}

@@ -1,0 +1,19 @@
+//! `fastsecagg._native`. The Python package around it is the interface; `_native.pyi` lists this.
+
+mod convert;
+mod error;
+mod machines;
+mod sharing;
+mod tcp;
+
+#[pyo3::pymodule]
+mod _native {
+    #[pymodule_export]
+    use super::machines::{ClientMachine, ServerMachine};
+    #[pymodule_export]
+    use super::sharing::{Scheme, plan};
+    #[pymodule_export]
+    use super::tcp::{Client, Server, generate_identity};
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}

@@ -1,0 +1,116 @@
+//! The planner, and FastShare by itself.
+
+use fastsecagg_net::system_rng;
+use fastshare_core::{Field, Request};
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
+use pyo3::types::PyByteArray;
+use rand::SeedableRng;
+use rand::rngs::ChaCha20Rng;
+
+use crate::convert::{PySettings, Spec, choice};
+use crate::error::{Result, invalid};
+
+/// The fields of `fastsecagg.Plan`.
+#[derive(IntoPyObject)]
+pub struct Summary {
+    layout: String,
+    secrets: usize,
+    privacy: usize,
+    dropouts: usize,
+    transform_length: usize,
+    primes: Vec<u32>,
+    failure_probability: f64,
+    upload_bytes: u64,
+    grid: Option<(usize, usize)>,
+    parity: Option<(usize, usize)>,
+}
+
+#[pyfunction]
+pub fn plan(
+    py: Python<'_>,
+    clients: usize,
+    template: Vec<Spec>,
+    settings: PySettings,
+) -> Result<Summary> {
+    let plan = settings.plan(py, clients, &template)?;
+    let layout = plan.layout();
+    Ok(Summary {
+        layout: layout.kind().to_string(),
+        secrets: layout.secrets(),
+        privacy: plan.privacy(),
+        dropouts: plan.dropouts(),
+        transform_length: layout.length(),
+        primes: plan.primes().concat(),
+        failure_probability: plan.failure().bound,
+        upload_bytes: plan.upload_bytes(),
+        grid: layout.grid().map(|grid| grid.sides.into()),
+        parity: layout.grid().map(|grid| grid.parity.into()),
+    })
+}
+
+/// The attributes of `fastsecagg.Sharing`.
+#[derive(FromPyObject)]
+struct Parameters {
+    clients: usize,
+    privacy: usize,
+    dropouts: usize,
+    layout: String,
+    grid: Option<[usize; 2]>,
+    parity: Option<[usize; 2]>,
+    modulus: Option<u32>,
+}
+
+#[pyclass(frozen)]
+pub struct Scheme(fastshare_core::Scheme);
+
+fn elements(bytes: &[u8]) -> Vec<u32> {
+    bytes.as_chunks().0.iter().map(|&element| u32::from_le_bytes(element)).collect()
+}
+
+#[pymethods]
+impl Scheme {
+    #[new]
+    fn new(py: Python<'_>, parameters: Parameters) -> Result<Self> {
+        let mut request = Request::new(parameters.clients, parameters.privacy, parameters.dropouts);
+        (request.kind, request.grid, request.parity) =
+            (choice(&parameters.layout)?, parameters.grid, parameters.parity);
+        let layout = py.detach(|| request.plan()).map_err(invalid)?.layout;
+        let field = parameters
+            .modulus
+            .map_or_else(|| Ok(Field::covering(1 << 30, layout.length())?[0]), Field::new)?;
+        Ok(Self(fastshare_core::Scheme::new(layout, field)?))
+    }
+
+    #[getter]
+    fn modulus(&self) -> u32 {
+        self.0.field().modulus()
+    }
+
+    /// The first `clients` shares, one after another.
+    fn share<'py>(
+        &self,
+        py: Python<'py>,
+        secrets: &[u8],
+        clients: usize,
+    ) -> Result<Bound<'py, PyByteArray>> {
+        let mut shares = py.detach(|| {
+            self.0.share(&elements(secrets), &mut ChaCha20Rng::from_rng(&mut system_rng()))
+        })?;
+        shares.truncate(clients);
+        Ok(PyByteArray::new(py, bytemuck::cast_slice(&shares.concat())))
+    }
+
+    fn reconstruct<'py>(
+        &self,
+        py: Python<'py>,
+        shares: Vec<Option<PyBackedBytes>>,
+        count: usize,
+    ) -> Result<Bound<'py, PyByteArray>> {
+        let shares: Vec<_> = shares.iter().map(|share| share.as_deref().map(elements)).collect();
+        let secrets = py.detach(|| {
+            self.0.reconstruct(&shares.iter().map(Option::as_deref).collect::<Vec<_>>(), count)
+        })?;
+        Ok(PyByteArray::new(py, bytemuck::cast_slice(&secrets)))
+    }
+}

@@ -1,0 +1,194 @@
+//! The TCP server and client as blocking calls.
+
+use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, TryLockError};
+use std::time::Duration;
+
+use fastsecagg_net::{
+    self as net, ClientOptions, Context, Fault, FaultAction, Identity, Monitor, ServerOptions,
+    Submission,
+};
+use pyo3::prelude::*;
+use tokio::runtime::{Builder, Runtime};
+
+use crate::convert::{self, Policy, PySettings, RawOutcome, RawResult, RawTensor, Spec};
+use crate::error::{Result, invalid};
+
+/// Runs `work` without the GIL, and drops it if a signal handler raises, as Ctrl-C does.
+fn wait<T: Send>(
+    py: Python<'_>,
+    runtime: &Runtime,
+    work: impl Future<Output = std::result::Result<T, net::Error>> + Send,
+) -> Result<T> {
+    py.detach(|| {
+        runtime.block_on(async {
+            let mut work = std::pin::pin!(work);
+            loop {
+                match tokio::time::timeout(Duration::from_millis(100), &mut work).await {
+                    Ok(result) => return Ok(result?),
+                    Err(_) => Python::attach(|py| py.check_signals())?,
+                }
+            }
+        })
+    })
+}
+
+/// Waiting for the lock while holding the GIL could deadlock with the thread that has it.
+fn exclusive<T>(shared: &Mutex<T>) -> Result<MutexGuard<'_, T>> {
+    match shared.try_lock() {
+        Ok(guard) => Ok(guard),
+        Err(TryLockError::Poisoned(poisoned)) => Ok(poisoned.into_inner()),
+        Err(TryLockError::WouldBlock) => {
+            Err(invalid("another thread is using this object; give each thread its own"))
+        }
+    }
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct Hosting {
+    listen: String,
+    identity: Option<PathBuf>,
+    open: bool,
+    iterations: Option<u64>,
+    relay_memory: usize,
+    spool_dir: Option<PathBuf>,
+}
+
+#[pyclass(frozen)]
+pub struct Server {
+    server: Mutex<Option<net::Server>>,
+    monitor: Monitor,
+    #[pyo3(get)]
+    address: String,
+    /// Its worker serves the connections between calls too.
+    runtime: Runtime,
+}
+
+#[pymethods]
+impl Server {
+    #[new]
+    fn new(
+        py: Python<'_>,
+        clients: usize,
+        template: Vec<Spec>,
+        settings: PySettings,
+        hosting: Hosting,
+    ) -> Result<Self> {
+        let (plan, mut options) =
+            (settings.plan(py, clients, &template)?, ServerOptions::default());
+        options.identity = hosting.identity.as_deref().map(net::keys::load).transpose()?;
+        (options.open, options.iterations, options.relay_memory) =
+            (hosting.open, hosting.iterations, hosting.relay_memory);
+        options.spool_dir = hosting.spool_dir.unwrap_or(options.spool_dir);
+        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+        let server = wait(py, &runtime, net::Server::bind(&hosting.listen, plan, options))?;
+        Ok(Self {
+            monitor: server.monitor(),
+            address: server.local_addr().to_string(),
+            server: Mutex::new(Some(server)),
+            runtime,
+        })
+    }
+
+    fn aggregate<'py>(&self, py: Python<'py>) -> Result<RawOutcome<'py>> {
+        let mut server = exclusive(&self.server)?;
+        let server = server.as_mut().ok_or_else(|| invalid("the server is closed"))?;
+        let outcome = wait(py, &self.runtime, server.aggregate())?;
+        convert::outcome(py, &outcome.aggregated, &outcome.report)
+    }
+
+    fn close(&self, py: Python<'_>) -> Result<()> {
+        match exclusive(&self.server).map(|mut server| server.take()) {
+            Ok(Some(server)) => {
+                let close = async {
+                    server.close().await;
+                    Ok(())
+                };
+                return wait(py, &self.runtime, close);
+            }
+            Ok(None) => {}
+            // Another thread is in `aggregate`, which now raises.
+            Err(_) => self.monitor.stop("the server was closed"),
+        }
+        Ok(())
+    }
+}
+
+#[pyclass(frozen)]
+pub struct Client {
+    client: Mutex<Option<net::Client>>,
+    runtime: Runtime,
+}
+
+/// The iteration, the included names, the shared result, its error bound, and warnings.
+type RawCompletion<'py> = (u64, Vec<String>, Option<RawResult<'py>>, Option<f64>, Vec<String>);
+
+#[pymethods]
+impl Client {
+    #[new]
+    fn new(
+        server: &str,
+        policy: Policy,
+        server_key: Option<PathBuf>,
+        connect_timeout: f64,
+        wait_timeout: f64,
+    ) -> Result<Self> {
+        let mut options = ClientOptions::default();
+        options.server_key = server_key.as_deref().map(net::keys::load).transpose()?;
+        (options.connect_timeout, options.wait_timeout) =
+            (convert::seconds(connect_timeout)?, convert::seconds(wait_timeout)?);
+        let client = net::Client::new(server, policy.settings()?, options)?;
+        Ok(Self {
+            client: Mutex::new(Some(client)),
+            runtime: Builder::new_current_thread().enable_all().build()?,
+        })
+    }
+
+    fn aggregate<'py>(
+        &self,
+        py: Python<'py>,
+        update: Vec<RawTensor>,
+        weight: u64,
+        context: &[u8],
+        iteration: Option<u64>,
+        drop_at: Option<&str>,
+    ) -> Result<RawCompletion<'py>> {
+        let mut client = exclusive(&self.client)?;
+        let client = client.as_mut().ok_or_else(|| invalid("the client is closed"))?;
+        let mut submission = Submission::new(convert::tensors(update)?);
+        (submission.weight, submission.context) = (weight, py.detach(|| Context::new(context)));
+        submission.fault =
+            drop_at.map(str::parse).transpose()?.map(|stage| Fault::new(stage, FaultAction::Exit));
+        iteration.inspect(|&iteration| client.skip_to(iteration));
+        let done = wait(py, &self.runtime, async {
+            let invitation = client.invitation().await?;
+            match (iteration, invitation.offer().iteration()) {
+                (Some(wanted), offered) if offered != wanted => {
+                    let reason = format!(
+                        "this update is for iteration {wanted}, and the server has reached {offered}"
+                    );
+                    invitation.decline(&reason).await;
+                    Err(net::ProtocolError::Dismissed { cause: net::Dismissal::Full, reason }
+                        .into())
+                }
+                _ => invitation.submit(submission).await,
+            }
+        })?;
+        let (result, warnings) = (
+            done.result.map(|result| convert::raw(py, &result)),
+            client.status().borrow().warnings.clone(),
+        );
+        Ok((done.iteration, done.included, result, done.error_bound, warnings))
+    }
+
+    fn close(&self) -> Result<()> {
+        exclusive(&self.client).map(|mut client| *client = None)
+    }
+}
+
+/// Writes `NAME.key` and `NAME.pub`.
+#[pyfunction]
+pub fn generate_identity(name: &str, directory: PathBuf) -> Result<[PathBuf; 2]> {
+    Ok(net::keys::save(&Identity::generate(name, &mut net::system_rng())?, &directory)?)
+}

@@ -1,0 +1,1 @@
+"""Federated training on MNIST, as a Flower app and as plain functions."""

@@ -1,0 +1,49 @@
+//! The frame decoder, and a client's checks of an offer.
+#![no_main]
+
+use std::sync::{Arc, LazyLock};
+
+use fastsecagg_proto::wire::{self, Frame, Kind, Message};
+use fastsecagg_proto::{Client, ClientSettings, Plan, Server, Settings};
+
+static OFFERS: LazyLock<[Vec<u8>; 3]> = LazyLock::new(|| {
+    ["product", "row", "packed"].map(|layout| {
+        let mut settings = Settings::new(12, fastsecagg_fuzz::update(0).schema());
+        settings.layout = layout.parse().ok();
+        let server = Server::new(
+            Arc::new(Plan::new(&settings).unwrap()),
+            1,
+            None,
+            Default::default(),
+            &mut rand::rng(),
+        );
+        Frame::parse(server.offer()).unwrap().body.to_vec()
+    })
+});
+
+/// A message that decodes has exactly one encoding.
+fn round_trip<M: Message>(body: &[u8]) {
+    let bytes = wire::frame(M::KIND, [1; 8], body);
+    if let Ok(message) = Frame::parse(&bytes).and_then(|frame| frame.read::<M>()) {
+        assert_eq!(message.to_frame([1; 8]), bytes);
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    wire::split(data).into_iter().flatten().for_each(|frame| drop(Frame::parse(frame)));
+    round_trip::<wire::Hello>(data);
+    round_trip::<wire::Advertise>(data);
+    round_trip::<wire::KeyList>(data);
+    round_trip::<wire::Survivors>(data);
+    round_trip::<wire::Done>(data);
+    round_trip::<wire::Dismiss>(data);
+
+    let mut offer = OFFERS[data.len() % 3].clone();
+    fastsecagg_fuzz::edit(&mut offer, data);
+    round_trip::<wire::Offer>(&offer);
+    let _ = Client::new(ClientSettings::open("a").unwrap()).examine(&wire::frame(
+        Kind::Offer,
+        [1; 8],
+        &offer,
+    ));
+});

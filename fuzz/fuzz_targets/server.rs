@@ -1,0 +1,4 @@
+//! The server's state machine in every round, against a client that sends anything.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|script: &[u8]| fastsecagg_fuzz::aggregate(script, true));

@@ -1,0 +1,153 @@
+//! What the fuzz targets share. Random bytes would never get past a checksum or a first round, so
+//! the input is read as edits to valid material.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use fastsecagg_proto::wire::{self, Frame, Kind};
+use fastsecagg_proto::{
+    Client, ClientSettings, Context, Identity, Phase, Plan, Roster, Server, Session, Settings,
+    Transmit,
+};
+use fastsecagg_tensor::{Tensor, Tensors};
+use rand::{SeedableRng, rngs::StdRng};
+
+const CLIENTS: usize = 4;
+
+/// Applies edits of four bytes each: an operation, a place, and a value.
+pub fn edit(bytes: &mut Vec<u8>, edits: &[u8]) {
+    for &[operation, low, high, value] in edits.as_chunks().0 {
+        let place = usize::from(u16::from_le_bytes([low, high])) % (bytes.len() + 1);
+        match operation % 8 {
+            0 => bytes.truncate(place),
+            1 => bytes.insert(place, value),
+            2 if place < bytes.len() => drop(bytes.remove(place)),
+            3 => bytes.extend_from_within(place..bytes.len().min(place + usize::from(value))),
+            4 => bytes.iter_mut().skip(place).take(4).for_each(|byte| *byte = value),
+            _ => bytes.iter_mut().skip(place).take(1).for_each(|byte| *byte = value),
+        }
+    }
+}
+
+pub fn update(client: usize) -> Tensors {
+    let who: Vec<f32> = (0..CLIENTS).map(|index| f32::from(index == client)).collect();
+    let tensors =
+        [Tensor::from_values("who", &[CLIENTS], &who), Tensor::from_values("n", &[2], &[-3i64, 9])];
+    Tensors::new(tensors.map(Result::unwrap).into()).unwrap()
+}
+
+/// Open mode, then roster mode.
+static STAGES: LazyLock<[(Arc<Plan>, Vec<ClientSettings>); 2]> = LazyLock::new(|| {
+    let mut rng = StdRng::seed_from_u64(0);
+    let identities: Vec<_> = (0..CLIENTS)
+        .map(|index| Identity::generate(&index.to_string(), &mut rng).unwrap())
+        .collect();
+    let roster: Roster = identities
+        .iter()
+        .map(|one| format!("{}\n", one.public()))
+        .collect::<String>()
+        .parse()
+        .unwrap();
+    [None, Some(roster)].map(|roster| {
+        let client = |identity: &Identity| match &roster {
+            Some(roster) => ClientSettings::member(identity.clone(), roster.clone()).unwrap(),
+            None => ClientSettings::open(identity.public().name()).unwrap(),
+        };
+        let mut settings = Settings::new(CLIENTS, update(0).schema());
+        (settings.roster, settings.share_result) = (roster.clone(), true);
+        (Arc::new(Plan::new(&settings).unwrap()), identities.iter().map(client).collect())
+    })
+});
+
+/// Runs an aggregation in which `script` rewrites the frames on client 0's link, in one direction.
+/// The server must end, and with the right sum if it gives one.
+///
+/// The script's first byte picks the mode. Then each frame takes a byte that picks its kind,
+/// its copies and its number of edits, and those edits.
+pub fn aggregate(script: &[u8], upstream: bool) {
+    let Some((mode, mut script)) = script.split_first() else { return };
+    let ((plan, settings), mut rng) = (&STAGES[usize::from(mode & 1)], StdRng::seed_from_u64(1));
+    let mut rewrite = |bytes: Vec<u8>| {
+        let (frame, choice) =
+            (Frame::parse(&bytes).unwrap(), script.split_off_first().copied().unwrap_or(0));
+        let (mut body, length) =
+            (frame.body.to_vec(), script.len().min(4 * usize::from(choice & 3)));
+        edit(&mut body, script.split_off(..length).unwrap());
+        let kind = Kind::of(&[0, 0, 0, 0, (choice >> 2 & 15) + 2])
+            .filter(|_| choice >> 6 == 3)
+            .unwrap_or(frame.kind);
+        vec![wire::frame(kind, frame.id, &body); [1, 2, 0, 1][usize::from(choice >> 6)]]
+    };
+    let mut server = Server::new(plan.clone(), 1, None, Duration::ZERO, &mut rng);
+    let mut sessions: Vec<Option<Session>> = settings.iter().map(|_| None).collect();
+    let (mut up, mut result) = (VecDeque::new(), None);
+    (0..CLIENTS).for_each(|peer| server.invite(peer as u64, &peer.to_string(), Duration::ZERO));
+
+    for step in 0.. {
+        assert!(step < 1000, "the aggregation does not end");
+        if let Some(
+            Transmit::Send(peer, frame)
+            | Transmit::Relay(peer, frame)
+            | Transmit::Dismiss(peer, _, frame),
+        ) = server.poll_transmit()
+        {
+            let peer = peer as usize;
+            for frame in
+                if peer == 0 && !upstream { rewrite(frame.into()) } else { vec![frame.into()] }
+            {
+                let answers = hear(&settings[peer], &mut sessions[peer], &frame, peer, &mut rng)
+                    .unwrap_or_else(|| vec![wire::leave("no")]);
+                for answer in answers {
+                    up.extend(
+                        if peer == 0 && upstream { rewrite(answer) } else { vec![answer] }
+                            .into_iter()
+                            .map(|frame| (peer, frame)),
+                    );
+                }
+            }
+        } else if let Some((peer, frame)) = up.pop_front() {
+            server.handle_frame(peer as u64, &frame, Duration::ZERO);
+        } else if let Some(sum_shares) = server.take_sum_shares() {
+            let aggregated = sum_shares.reconstruct();
+            server.finish(aggregated.as_ref(), Duration::ZERO);
+            result = aggregated.ok();
+        } else if server.phase() == Phase::Over {
+            break;
+        } else {
+            server.end_phase(Duration::ZERO);
+        }
+    }
+    if let Some(result) = result {
+        let who: Vec<f32> = (0..CLIENTS)
+            .map(|peer| f32::from(server.report().included.contains(&peer.to_string())))
+            .collect();
+        let count = server.report().included.len() as i64;
+        assert_eq!(result.tensors.get("who").unwrap().values(), Some(who));
+        assert_eq!(result.tensors.get("n").unwrap().values(), Some(vec![-3 * count, 9 * count]));
+    }
+}
+
+fn hear(
+    settings: &ClientSettings,
+    session: &mut Option<Session>,
+    frame: &[u8],
+    peer: usize,
+    rng: &mut StdRng,
+) -> Option<Vec<Vec<u8>>> {
+    let session = match session {
+        Some(session) => session.handle(&[frame], rng).map(|()| session).ok()?,
+        None => {
+            let mut client = Client::new(settings.clone());
+            session.insert(
+                client
+                    .accept(client.examine(frame).ok()?, &update(peer), 1, Context::default(), rng)
+                    .ok()?,
+            )
+        }
+    };
+    while session.is_uploading() {
+        session.upload().ok()?;
+    }
+    Some(std::iter::from_fn(|| session.poll_transmit()).collect())
+}

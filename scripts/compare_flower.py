@@ -1,0 +1,101 @@
+"""Total CPU of Flower's SecAgg+ and of FastSecAgg on one workload, in turn, as medians.
+
+100 clients hold 1,000,000 floats at 22 bits, and 10 drop out before their upload. Flower runs in
+this process, with 21 shares, through protobuf and without sockets. The FastSecAgg binaries run as
+101 processes over TCP, start-up and files included. Every mean and sum is checked.
+"""
+
+import argparse
+import json
+import logging
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parent.parent
+os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1")
+sys.path.insert(0, str(ROOT / "examples" / "mnist"))
+
+from fastsecagg.flower import FastSecAggWorkflow, fastsecagg_mod  # noqa: E402
+from flwr.client.mod import secaggplus_mod  # noqa: E402
+from flwr.server.workflow import SecAggPlusWorkflow  # noqa: E402
+from local_grid import LocalGrid, fit_round, fixed_update  # noqa: E402
+
+CLIENTS = 100
+WEIGHT = 1000
+
+
+def in_flower(updates: Any, workflow: Any, mod: Any, upload_exchange: int) -> list[float]:
+    """CPU seconds, and the bytes that a client sends and receives without the global model."""
+    apps = [fixed_update([update], WEIGHT, mod) for update in updates]
+    grid = LocalGrid(
+        apps, is_silent=lambda node, exchange: node % 10 == 9 and exchange >= upload_exchange
+    )
+    start = time.process_time()
+    (mean,) = fit_round(grid, workflow, [np.zeros(1, np.float32)])
+    seconds = time.process_time() - start
+    if np.abs(mean - updates[np.arange(CLIENTS) % 10 != 9].mean(axis=0)).max() > 1e-5:
+        sys.exit("WRONG RESULT")
+    return [seconds, grid.traffic["up", 0], grid.traffic["down", 0]]
+
+
+def as_processes(binary: Path, layout: str, length: int) -> list[float]:
+    with tempfile.TemporaryDirectory() as directory:
+        config = Path(directory, "run.toml")
+        cohort = f"clients = {CLIENTS}, length = {length}, layout = '{layout}'"
+        config.write_text(
+            f"cohort = {{ {cohort} }}\n[[scenario]]\nname = 'x'\n"
+            "expect = 'success'\ndrop = [{ count = 10 }]"
+        )
+        subprocess.run(
+            [binary, "experiment", config, "--out", directory], check=True, capture_output=True
+        )
+        (run,) = json.loads(Path(directory, "results.json").read_text())["points"][0]["runs"]
+    traffic = [
+        sum(one[key] for one in run["rounds"]) / run["included"]
+        for key in ("bytes_in", "bytes_out")
+    ]
+    return [run["server_cpu_seconds"] + CLIENTS * run["client_cpu_seconds"], *traffic]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--binary", type=Path, default=ROOT / "target/release/fastsecagg")
+    parser.add_argument("--length", type=int, default=1_000_000)
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    logging.getLogger("flwr").setLevel(logging.ERROR)
+    updates = np.random.default_rng(0).uniform(-1, 1, (CLIENTS, options.length)).astype(np.float32)
+    ours = FastSecAggWorkflow(max_weight=WEIGHT, template={"0": updates[0]})
+    systems: dict[str, Callable[[], list[float]]] = {
+        "Flower SecAgg+": lambda: in_flower(updates, SecAggPlusWorkflow(21, 11), secaggplus_mod, 2),
+        "FastSecAgg binaries, packed": lambda: as_processes(
+            options.binary, "packed", options.length
+        ),
+        "FastSecAgg binaries, product": lambda: as_processes(
+            options.binary, "product", options.length
+        ),
+        "FastSecAgg inside Flower": lambda: in_flower(updates, ours, fastsecagg_mod, 1),
+    }
+    turns = [[run() for run in systems.values()] for _ in range(options.repeats)]
+    medians = [
+        [statistics.median(values) for values in zip(*runs, strict=True)]
+        for runs in zip(*turns, strict=True)
+    ]
+    for name, (seconds, sent, received) in zip(systems, medians, strict=True):
+        print(
+            f"{name:30}{seconds:6.2f} s CPU, {medians[0][0] / seconds:5.1f}x less than Flower; "
+            f"a client sends {sent / 1e6:5.2f} MB and receives {received / 1e6:5.2f} MB"
+        )
+
+
+if __name__ == "__main__":
+    main()

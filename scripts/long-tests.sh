@@ -1,0 +1,46 @@
+#!/usr/bin/env bash
+# The tests that take too long for every change. With no argument, runs them all.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+root=$PWD
+
+simulation() {
+    FASTSECAGG_SCHEDULES=100000 cargo test --locked --test protocol simulation -- --nocapture
+}
+
+huge() {
+    cargo test --locked --test binaries -- --ignored
+}
+
+# Installs the committed HEAD in each way that a user can, and aggregates in an empty directory.
+install() {
+    scratch=$(mktemp -d)
+    trap 'rm -rf "$scratch"' EXIT
+    scripts/venv.sh
+    .venv/bin/maturin build --quiet --release --out "$scratch/wheels"
+    cd "$scratch"
+    for source in wheels/*.whl "git+file://$root"; do
+        python3 -m venv --clear env
+        env/bin/pip install --quiet --disable-pip-version-check "$source"
+        env/bin/python "$root/examples/quickstart.py"
+    done
+    cargo install --quiet --locked --git "file://$root" --root . fastsecagg-cli
+    bin/fastsecagg experiment "$root/config/demo.toml" --out demo
+    cd "$root"
+}
+
+superlink() {
+    scripts/venv.sh
+    .venv/bin/python scripts/flower_superlink.py
+}
+
+(($#)) || set -- simulation huge install superlink
+for name in "$@"; do
+    case $name in
+    simulation | huge | install | superlink) "$name" ;;
+    *)
+        echo "usage: $0 [simulation] [huge] [install] [superlink]" >&2
+        exit 2
+        ;;
+    esac
+done
