@@ -240,6 +240,7 @@ fn ambiguous_text_is_settled_by_the_template_or_refused() {
     assert_refused("a.csv", "1.0,2.0,3.0\n4.0,5.0\n", "line 2 has 2 values");
     assert_refused("a.csv", "1.0,,3.0\n", "line 1 has \"\"");
     assert_refused("a.csv", "1.0\n#DIV/0!\n2.0\n", "line 2");
+    assert_refused("a.csv", "a,b\n#REF!,1.5\n2.0,3.0\n", "line 2 has \"#REF!\"");
     assert_refused("a.csv", "N/A\n1.0\n", "line 1");
     assert_refused("a.csv", "just words\n", "no numbers");
 }

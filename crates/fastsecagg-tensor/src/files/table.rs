@@ -12,8 +12,6 @@ struct Row {
 
 /// `expected` is the number of values in the template, where one is known.
 pub(super) fn read(text: &str, expected: Option<usize>) -> Result<Tensor, Problem> {
-    let is_comment =
-        |line: &str| line.starts_with('#') && !line.ends_with(['!', '?']) && line != "#N/A";
     let lines: Vec<(usize, &str)> = (1..)
         .zip(text.lines())
         .filter(|(_, line)| !line.trim().is_empty() && !is_comment(line.trim()))
@@ -48,6 +46,12 @@ pub(super) fn read(text: &str, expected: Option<usize>) -> Result<Tensor, Proble
     drop_headings(&mut rows, delimiter.is_none());
     drop_column_numbers(&mut rows, expected)?;
     to_tensor(&rows, delimiter == Some(';'))
+}
+
+/// A spreadsheet's `#DIV/0!` or `#N/A` is a broken value, and its row must not vanish.
+fn is_comment(line: &str) -> bool {
+    let word = line.split([',', ';', '\t', ' ']).next().unwrap_or_default();
+    line.starts_with('#') && !word.ends_with(['!', '?']) && !["#N/A", "#NV"].contains(&word)
 }
 
 fn looks_numeric(line: &str) -> bool {
