@@ -123,6 +123,7 @@ fn strangers_take_no_seat_and_are_closed() {
     let mut rng = StdRng::seed_from_u64(1);
     for (greeting, answer) in [
         (Vec::new(), ""),
+        (hello([1, 1], "idle"), ""),
         (hello([1, 1], "half")[..9].to_vec(), ""),
         (b"GET / HTTP/1.1\r\nHost: test\r\n\r\n".to_vec(), "does not speak"),
         ((0..5000).map(|_| rng.random()).collect(), "does not speak"),

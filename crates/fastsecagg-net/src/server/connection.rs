@@ -27,7 +27,7 @@ pub(super) async fn serve(
         match timeout(hub.handshake_timeout, Box::pin(handshake(&hub, socket, address))).await {
             Ok(Some((name, mut reader, mut writer))) => {
                 tracing::debug!(client = name, %address, "connected");
-                hub.lock().welcome(peer, name);
+                hub.lock().welcome(peer, name, hub.handshake_timeout);
                 let (read, write) =
                     (read(&hub, peer, &mut reader), write(&hub, peer, &signals, &mut writer));
                 tokio::pin!(read, write);

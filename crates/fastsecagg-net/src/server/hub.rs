@@ -358,9 +358,11 @@ impl State {
         Some((self.next_peer, signals))
     }
 
-    pub fn welcome(&mut self, peer: PeerId, name: String) {
+    /// The connection then has `patience` to ask for its first aggregation.
+    pub fn welcome(&mut self, peer: PeerId, name: String, patience: Duration) {
         if let Some(link) = self.links.get_mut(&peer).filter(|link| link.role == Role::Handshake) {
             (link.name, link.role) = (name, Role::Idle);
+            link.signals.cut_off.send_replace(Instant::now().checked_add(patience));
             link.send(wire::Welcome { version: wire::VERSION }.to_frame(wire::NO_AGGREGATION));
         }
     }
@@ -380,6 +382,7 @@ impl State {
                 match Frame::parse(bytes).and_then(|frame| frame.read()) {
                     Ok(Join { iteration }) => {
                         link.role = Role::Waiting(iteration);
+                        link.signals.cut_off.send_replace(None);
                         self.place(peer);
                     }
                     Err(error) => link.turn_away(Dismissal::Refused, &error.to_string(), LINGER),
