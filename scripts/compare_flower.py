@@ -14,7 +14,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -47,23 +46,23 @@ def in_flower(updates: Any, workflow: Any, mod: Any, upload_exchange: int) -> li
     return [seconds, grid.traffic["up", 0], grid.traffic["down", 0]]
 
 
-def as_processes(binary: Path, layout: str, length: int) -> list[float]:
-    with tempfile.TemporaryDirectory() as directory:
-        config = Path(directory, "run.toml")
-        cohort = f"clients = {CLIENTS}, length = {length}, layout = '{layout}'"
-        config.write_text(
-            f"cohort = {{ {cohort} }}\n[[scenario]]\nname = 'x'\n"
-            "expect = 'success'\ndrop = [{ count = 10 }]"
-        )
-        subprocess.run(
-            [binary, "experiment", config, "--out", directory], check=True, capture_output=True
-        )
-        (run,) = json.loads(Path(directory, "results.json").read_text())["points"][0]["runs"]
-    traffic = [
-        sum(one[key] for one in run["rounds"]) / run["included"]
-        for key in ("bytes_in", "bytes_out")
-    ]
-    return [run["server_cpu_seconds"] + CLIENTS * run["client_cpu_seconds"], *traffic]
+def as_processes(binary: Path, directory: Path, layout: str) -> list[list[float]]:
+    """The same figures for two runs in a row, on the inputs in ``directory``."""
+    config = directory / "run.toml"
+    config.write_text(
+        f"repetitions = 2\ninputs.files = {[f'{index}.npy' for index in range(CLIENTS)]}\n"
+        f"cohort = {{ clients = {CLIENTS}, layout = '{layout}' }}\n"
+        "[[scenario]]\nname = 'x'\nexpect = 'success'\ndrop = [{ count = 10 }]"
+    )
+    subprocess.run(
+        [binary, "experiment", config, "--out", directory], check=True, capture_output=True
+    )
+    figures = []
+    for run in json.loads((directory / "results.json").read_text())["points"][0]["runs"]:
+        traffic = [sum(one[key] for one in run["rounds"]) for key in ("bytes_in", "bytes_out")]
+        seconds = run["server_cpu_seconds"] + CLIENTS * run["client_cpu_seconds"]
+        figures.append([seconds, *(total / run["included"] for total in traffic)])
+    return figures
 
 
 def main() -> None:
@@ -75,17 +74,26 @@ def main() -> None:
     logging.getLogger("flwr").setLevel(logging.ERROR)
     updates = np.random.default_rng(0).uniform(-1, 1, (CLIENTS, options.length)).astype(np.float32)
     ours = FastSecAggWorkflow(max_weight=WEIGHT, template={"0": updates[0]})
-    systems: dict[str, Callable[[], list[float]]] = {
-        "Flower SecAgg+": lambda: in_flower(updates, SecAggPlusWorkflow(21, 11), secaggplus_mod, 2),
-        "FastSecAgg binaries, packed": lambda: as_processes(
-            options.binary, "packed", options.length
-        ),
-        "FastSecAgg binaries, product": lambda: as_processes(
-            options.binary, "product", options.length
-        ),
-        "FastSecAgg inside Flower": lambda: in_flower(updates, ours, fastsecagg_mod, 1),
-    }
-    turns = [[run() for run in systems.values()] for _ in range(options.repeats)]
+    systems = [
+        "Flower SecAgg+",
+        "binaries, packed, first run",
+        "binaries, packed, repeated",
+        "binaries, product, first run",
+        "binaries, product, repeated",
+        "FastSecAgg inside Flower",
+    ]
+    with tempfile.TemporaryDirectory() as directory:
+        for index, update in enumerate(updates):
+            np.save(Path(directory, f"{index}.npy"), update)
+        turns = [
+            [
+                in_flower(updates, SecAggPlusWorkflow(21, 11), secaggplus_mod, 2),
+                *as_processes(options.binary, Path(directory), "packed"),
+                *as_processes(options.binary, Path(directory), "product"),
+                in_flower(updates, ours, fastsecagg_mod, 1),
+            ]
+            for _ in range(options.repeats)
+        ]
     medians = [
         [statistics.median(values) for values in zip(*runs, strict=True)]
         for runs in zip(*turns, strict=True)

@@ -177,10 +177,23 @@ impl ClientFlags {
         input: &str,
         mut update: Option<Tensors>,
     ) -> Result {
-        let (status, mut setback) = (client.status(), None);
+        let (status, mut setback, mut open_ended) = (client.status(), None, false);
         for _ in 0..self.iterations.unwrap_or(u64::MAX) {
-            let invitation = client.invitation().await?;
+            let invitation = match client.invitation().await {
+                // An embedded server need not say in advance which iteration is its last.
+                Err(error)
+                    if open_ended
+                        && matches!(
+                            error.dismissal(),
+                            Some(Dismissal::Closing | Dismissal::Full)
+                        ) =>
+                {
+                    break;
+                }
+                other => other?,
+            };
             let offer = invitation.offer().clone();
+            open_ended = offer.last_iteration().is_none();
             let submission = match self.prepare(&offer, input, update.take()) {
                 Ok(submission) => submission,
                 Err(failure) => {

@@ -221,3 +221,13 @@ child and os.wait()
         [sys.executable, "-c", script], capture_output=True, check=True
     ).stdout.splitlines()
     assert len(set(lines)) == 2
+
+
+def test_a_client_binary_stays_until_an_open_ended_server_closes(start, tmp_path):
+    for number in (1, 2):
+        np.save(tmp_path / f"{number}.npy", np.float32([number]))
+    with server_for(1) as server:
+        flags = ("--server", server.address, "--input", "{iteration}.npy")
+        clients = [start("fastsecagg-client", *flags) for _ in range(3)]
+        assert [server.aggregate().result[0] for _ in range(2)] == [3, 6]
+    assert [client.wait() for client in clients] == [0, 0, 0]
