@@ -1,11 +1,11 @@
 //! `fastsecagg-client`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use fastsecagg_net::{
     Client, ClientOptions, ClientSettings, ClientStatus, Completion, Dismissal, Error, Fault,
-    FaultAction, Offer, Stage, Submission, Tensors, files,
+    FaultAction, Offer, PublicIdentity, Stage, Submission, Tensors, files,
 };
 use fastshare_core::Backend;
 use serde::{Deserialize, Serialize};
@@ -34,9 +34,9 @@ pub(crate) struct ClientFlags {
     /// For logs and reports [default: the identity's name, or a random one]
     #[arg(long)]
     name: Option<String>,
-    /// A whole number, such as the count of examples. The server learns only the total
-    #[arg(long, value_name = "W", default_value_t = 1)]
-    weight: u64,
+    /// A whole number, such as the count of examples. The server learns only the total [default: 1]
+    #[arg(long, value_name = "W", value_parser = units::weight)]
+    weight: Option<u64>,
     /// Clip floats outside the server's range, in place of refusing them
     #[arg(long)]
     clip: bool,
@@ -141,8 +141,15 @@ impl ClientFlags {
         (options.connect_timeout, options.wait_timeout) = (self.connect_timeout, self.wait_timeout);
         let mut settings = match (&self.identity, &self.roster, &self.server_key) {
             (Some(identity), Some(roster), Some(server_key)) => {
-                options.server_key = Some(keys::load(server_key)?);
-                ClientSettings::member(keys::load_identity(identity)?, keys::load(roster)?)?
+                let (server_key, identity): (PublicIdentity, _) =
+                    (keys::load(server_key)?, keys::load_identity(identity)?);
+                if *identity.public() == server_key {
+                    return Err(Failure::usage(
+                        "--identity is the server's key; give this client its own .key",
+                    ));
+                }
+                options.server_key = Some(server_key);
+                ClientSettings::member(identity, keys::load(roster)?)?
             }
             (None, None, None) => ClientSettings::open(
                 &self
@@ -194,6 +201,9 @@ impl ClientFlags {
             };
             let offer = invitation.offer().clone();
             open_ended = offer.last_iteration().is_none();
+            if input.contains(ITERATION) {
+                await_file(&numbered(input, offer.iteration()), offer.plan().join_timeout()).await;
+            }
             let submission = match self.prepare(&offer, input, update.take()) {
                 Ok(submission) => submission,
                 Err(failure) => {
@@ -210,11 +220,11 @@ impl ClientFlags {
                         format!("#{} {phase}", offer.iteration())
                     }));
                     bar.set_position(status.bytes_out);
-                    bar.set_message(format!("{} received", units::bytes(status.bytes_in as f64)));
+                    bar.set_message(format!("{} in", units::bytes(status.bytes_in as f64)));
                 };
             let bar = logging::bar(
                 offer.plan().upload_bytes(),
-                "{decimal_bytes}/{decimal_total_bytes} sent,",
+                "{decimal_bytes}/{decimal_total_bytes} out,",
             );
             let ended = logging::with_bar(bar, draw, invitation.submit(submission)).await;
             self.conclude(&offer, &ended, &status.borrow())?;
@@ -257,7 +267,12 @@ impl ClientFlags {
                 || files::read_like(&numbered(input, iteration), plan.template()),
                 Ok,
             )?);
-        submission.weight = self.weight;
+        submission.weight = self.weight.unwrap_or(1);
+        if self.weight.is_none() && plan.encoding().max_weight > 1 {
+            tracing::warn!(
+                "the server expects weights and this client has no --weight, so it counts as 1"
+            );
+        }
         submission.fault =
             self.drop_at.map(|stage| Fault::new(stage, self.drop_how.unwrap_or(FaultAction::Exit)));
         if let Some(context) = &self.context {
@@ -300,6 +315,28 @@ impl ClientFlags {
         };
         crate::write_json(&numbered(pattern, iteration), &report).map_err(Failure::other)
     }
+}
+
+/// Each update is usually trained from the last result, so it appears after its iteration opens.
+/// Returns once the file is there and has stopped changing, or when the round is over.
+async fn await_file(path: &Path, patience: Duration) {
+    const SETTLE: Duration = Duration::from_millis(200);
+    let stamp = || path.metadata().and_then(|file| Ok((file.len(), file.modified()?))).ok();
+    let settled = async {
+        let mut seen = stamp();
+        match seen {
+            Some((_, written)) if written.elapsed().is_ok_and(|age| age > SETTLE) => return,
+            Some(_) => {}
+            None => tracing::info!("waiting for {}", path.display()),
+        }
+        loop {
+            tokio::time::sleep(SETTLE).await;
+            if std::mem::replace(&mut seen, stamp()) == seen && seen.is_some() {
+                return;
+            }
+        }
+    };
+    let _ = tokio::time::timeout(patience, settled).await;
 }
 
 fn can_go_on(error: &Error) -> bool {

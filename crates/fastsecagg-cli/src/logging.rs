@@ -83,7 +83,7 @@ pub fn summary(text: &str) {
 /// A bar with a prefix, a counter and a message, if stderr is a terminal for people.
 pub fn bar(length: u64, counter: &str) -> Option<ProgressBar> {
     let style = ProgressStyle::with_template(&format!(
-        "{{prefix:.bold}} [{{bar:24}}] {counter} {{wide_msg}}"
+        "{{prefix:.bold}} [{{bar:12}}] {counter} {{wide_msg}}"
     ))
     .ok()?;
     let bar = ProgressBar::new(length).with_style(style.progress_chars("=> "));

@@ -17,6 +17,11 @@ pub fn size(text: &str) -> Result<u64, String> {
     Ok(size.as_u64())
 }
 
+pub fn weight(text: &str) -> Result<u64, String> {
+    text.parse()
+        .map_err(|_| "a weight is a whole number from 0, such as a count of examples".into())
+}
+
 /// `10x13` or `1,1`.
 pub fn pair(text: &str) -> Result<[usize; 2], String> {
     let (first, second) = text.split_once(['x', 'X', '×', ',']).unwrap_or((text, "0"));

@@ -27,7 +27,7 @@ impl Dismissal {
         match self {
             Self::Aborted => "the aggregation was aborted",
             Self::Dropped => "the server dropped this client",
-            Self::Full => "the aggregation is full",
+            Self::Full => "the aggregation is full or has begun",
             Self::Refused => "the server refused this client",
             Self::Closing => "the server is shutting down",
         }

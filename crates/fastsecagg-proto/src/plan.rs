@@ -93,8 +93,10 @@ impl Plan {
             ensure!(
                 roster.size() >= plan.quorum(),
                 Settings,
-                "the roster lists {} clients but {} are needed; lower --clients or add members",
+                "the roster lists {} clients, and --clients {} less --dropouts {} needs {}; lower --clients or add members",
                 roster.size(),
+                plan.clients(),
+                plan.dropouts(),
                 plan.quorum()
             );
         }

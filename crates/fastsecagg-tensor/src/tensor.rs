@@ -170,8 +170,8 @@ impl Tensors {
                 None => {
                     let (count, first) = (self.0.len(), &self.0[0].spec);
                     return mismatch(format!(
-                        "{label} of shape {shape} is missing from the input, whose {count} \
-                         tensor(s) start with {} of shape {}",
+                        "{label} of shape {shape} is missing from the input, which has \
+                         {count} in all and starts with {} of shape {}",
                         first.label(),
                         first.shape_text()
                     ));

@@ -76,10 +76,15 @@ impl ExperimentFlags {
                 result.conclude();
                 if bar.is_none() {
                     logging::summary(&format!(
-                        "[{label}] {}: {} of {} succeeded",
+                        "[{label}] {}: {} summed, {} aborted{}",
                         result.label(),
                         result.successes,
-                        result.trials
+                        result.trials - result.successes,
+                        if result.expect.is_some() && result.as_expected {
+                            ", as expected"
+                        } else {
+                            ""
+                        }
                     ));
                 }
                 results.points.push(result);

@@ -95,9 +95,9 @@ async fn iterate(server: &mut Server, flags: &ServerFlags, output: &Path) -> Res
                 .map(|n| units::bytes(n as f64));
         bar.set_prefix(format!("#{} {}", status.iteration, progress.phase));
         bar.set_position(progress.answered as u64);
-        bar.set_message(format!("{} dropped, {received} in, {sent} out", progress.dropped));
+        bar.set_message(format!("{received} in, {sent} out, {} dropped", progress.dropped));
     };
-    let bar = logging::bar(server.plan().clients() as u64, "{pos}/{len} clients,");
+    let bar = logging::bar(server.plan().clients() as u64, "{pos}/{len},");
     let ended = logging::with_bar(bar, draw, server.aggregate()).await;
     let mut saved = Ok(());
     let mut report = match ended {
@@ -161,7 +161,7 @@ fn announce(plan: &Plan, failure_target: f64) {
         dropouts = plan.dropouts(),
         secrets = layout.secrets(),
         vector_path = Backend::best().name(),
-        "each client will send {}",
+        "each client will send {} of shares",
         units::bytes(plan.upload_bytes() as f64)
     );
     if plan.template().specs().iter().any(|spec| spec.dtype().is_float()) {

@@ -147,6 +147,8 @@ fn bad_flags_configs_and_files_exit_with_2_and_name_the_cure() {
         ("--input none.npy", "none.npy"),
         ("--input in.npy --iterations 2", "{iteration}"),
         ("--input in.npy --server nowhere", "HOST:PORT"),
+        ("--input in.npy --server http://127.0.0.1:0", "HOST:PORT"),
+        ("--input in.npy --weight 0.3", "whole number"),
         ("--input in.npy --drop-at later", "mid-shares"),
         ("--input in.npy --roster r.txt", "never falls back"),
     ] {
@@ -177,6 +179,19 @@ fn an_aborted_iteration_is_reported_and_the_next_goes_on() {
     site.assert_holds_sum("sum-3.npy", 30..34);
     site.assert_holds_sum("back0-3.npy", 30..34);
     assert!(site.json("report-2.json")["status"] == "aborted" && !site.path("sum-2.npy").exists());
+}
+
+#[test]
+fn a_client_waits_for_an_update_that_is_still_being_trained() {
+    let mut site = Site::new(20);
+    site.input("u1.npy", 1);
+    let mut server = site.server("--clients 3 --iterations 2 --max-weight 5");
+    let mut clients = site.clients(0..3, "--input u{iteration}.npy");
+    clients[0].await_log("waiting for u2.npy");
+    site.input("u2.npy", 2);
+    server.exits(0, "joined: 3 of 3");
+    clients[0].exits(0, "no --weight");
+    site.assert_holds_sum("sum.npy", [2; 3]);
 }
 
 #[test]

@@ -108,7 +108,7 @@ impl Actor {
         let (Connection { reader, writer }, mut frame) = (connection, Bytes::from(frame));
         let due = self.fault.and_then(|fault| Some((fault, self.cut(fault.stage, &frame)?)));
         if let Some((Fault { stage, action }, cut)) = due {
-            tracing::info!("acting out {action:?} at stage `{stage}`");
+            tracing::info!("acting out its fault at stage `{stage}`");
             self.fault = None;
             if cut > 0 {
                 writer.push(frame.split_to(cut));

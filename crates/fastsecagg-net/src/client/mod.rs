@@ -107,10 +107,9 @@ impl Client {
         settings: ClientSettings,
         options: ClientOptions,
     ) -> Result<Self, Error> {
-        if address
-            .rsplit_once(':')
-            .is_none_or(|(host, port)| host.is_empty() || port.parse::<u16>().is_err())
-        {
+        if address.rsplit_once(':').is_none_or(|(host, port)| {
+            host.is_empty() || host.contains('/') || port.parse::<u16>().is_err()
+        }) {
             return Err(Error::settings(format!(
                 "--server takes HOST:PORT, such as 127.0.0.1:7878, not {address:?}"
             )));

@@ -98,8 +98,13 @@ impl ClientSettings {
         ensure!(
             clients >= least,
             Policy,
-            "the server offers {clients} clients and this client requires {least}; raise the \
-             server's --clients, or lower --min-clients if you accept that"
+            "the server offers {clients} clients and this client requires {least}{}; raise the \
+             server's --clients, or lower --min-clients if you accept that",
+            if self.min_clients.is_none() {
+                ", the size of its roster, which should list clients only"
+            } else {
+                ""
+            }
         );
         let least = self.min_privacy.or(roster.map(default_privacy)).unwrap_or(0);
         ensure!(

@@ -291,9 +291,11 @@ impl Server {
 
     fn abort_for_quorum(&mut self, left: usize) {
         let cure = match self.phase {
-            Phase::Keys => "start more clients, or raise --dropouts or --join-timeout",
-            _ => "raise --dropouts, or --round-timeout if clients were slow",
+            Phase::Keys => "start every client within --join-timeout",
+            _ => "raise --round-timeout if clients were slow",
         };
+        let has_room = self.plan.quorum() > self.plan.privacy() + 2;
+        let cure = format!("{cure}{}", if has_room { ", or allow more --dropouts" } else { "" });
         let (clients, quorum, dropouts) =
             (self.plan.clients(), self.plan.quorum(), self.plan.dropouts());
         let reason = format!(

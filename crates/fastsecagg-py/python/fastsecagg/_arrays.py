@@ -1,6 +1,7 @@
 """Between users' arrays, lists and dicts, and the named bytes that the Rust core takes."""
 
 import numbers
+import os
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -25,6 +26,8 @@ def whole(name: str, value: Any, error: type[FastSecAggError] = SettingsError) -
 
 def _to_array(name: str, value: Any) -> NDArray[Any]:
     label = f"tensor {name!r}" if name else "the update"
+    if isinstance(value, str | os.PathLike):
+        raise InputError(f"{label} is a path or text; load the file, and pass its arrays")
     try:
         if hasattr(value, "detach"):  # PyTorch, whose bfloat16 NumPy cannot take
             value = value.detach().cpu()

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from . import _native
 from ._arrays import template_of, whole
+from .errors import SettingsError
 from .results import Plan
 
 Path = str | os.PathLike[str]
@@ -41,6 +42,9 @@ class Settings:
         for name in ("bits", "int_range", "max_weight", "privacy", "dropouts"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole(name, value))
+        for name in ("join_timeout", "round_timeout"):
+            if isinstance(value := getattr(self, name), str):
+                raise SettingsError(f"{name} is a number of seconds, not {value!r}")
 
 
 def plan(clients: int, template: Any, settings: Settings | None = None, **changes: Any) -> Plan:

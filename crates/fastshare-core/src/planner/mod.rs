@@ -66,7 +66,7 @@ impl Request {
         require!(privacy >= 1, "a privacy threshold of 0 hides nothing; use --privacy 1 or more");
         require!(
             privacy.saturating_add(dropouts) <= clients - 2,
-            "{clients} clients less {dropouts} dropouts and {privacy} colluders leave fewer than 2 \
+            "N = {clients} less D = {dropouts} dropouts and T = {privacy} colluders leaves fewer than 2 \
              unknown inputs in the sum; keep --privacy plus --dropouts at most {}, or add clients",
             clients - 2
         );

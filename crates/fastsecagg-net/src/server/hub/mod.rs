@@ -184,17 +184,21 @@ impl State {
     pub fn drive<R>(&mut self, call: impl FnOnce(&mut Machine, Duration) -> R) -> Option<R> {
         let (machine, now) = (self.machine.as_mut()?, self.epoch.elapsed());
         let before = (machine.phase(), machine.deadline());
-        let known_drops = machine.report().dropped.len();
+
         let result = call(machine, now);
-        for dropped in machine.report().dropped.iter().skip(known_drops) {
-            tracing::warn!(
-                client = dropped.name,
-                round = dropped.round,
-                "dropped: {}",
-                dropped.reason
-            );
-        }
         while let Some(transmit) = machine.poll_transmit() {
+            if let Transmit::Dismiss(peer, Dismissal::Dropped, _) = &transmit
+                && let Some(link) = self.links.get(peer)
+                && let Some(dropped) =
+                    machine.report().dropped.iter().rfind(|dropped| dropped.name == link.name)
+            {
+                tracing::warn!(
+                    client = dropped.name,
+                    round = dropped.round,
+                    "dropped: {}",
+                    dropped.reason
+                );
+            }
             if let Err(error) = deliver(&mut self.links, &mut self.store, transmit) {
                 machine.abort(&spool_failure(&error), now);
             }

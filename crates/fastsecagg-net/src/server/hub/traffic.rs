@@ -66,7 +66,19 @@ impl State {
         let Some(link) = self.links.get_mut(&peer) else { return };
         match (link.role, Kind::of(bytes)) {
             (Role::Active, _) => {
+                let newcomer = (Kind::of(bytes) == Some(Kind::Accept)).then(|| link.name.clone());
                 self.drive(|machine, now| machine.handle_frame(peer, bytes, now));
+                if let Some((name, machine)) = newcomer
+                    .zip(self.machine.as_ref())
+                    .filter(|(_, machine)| machine.has_seat(peer))
+                {
+                    tracing::info!(
+                        client = name,
+                        "joined: {} of {}",
+                        machine.progress().present,
+                        self.plan.clients()
+                    );
+                }
             }
             (Role::Idle, Some(Kind::Join)) => {
                 match Frame::parse(bytes).and_then(|frame| frame.read()) {
