@@ -2,13 +2,14 @@
 
 100 clients hold 1,000,000 floats at 22 bits, and 10 drop out before their upload. Flower runs in
 this process, with 21 shares, through protobuf and without sockets. The FastSecAgg binaries run as
-101 processes over TCP, start-up and files included. Every mean and sum is checked.
+101 processes over TCP, start-up and files included. Every mean is checked.
 """
 
 import argparse
 import json
 import logging
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -41,33 +42,51 @@ def in_flower(updates: Any, workflow: Any, mod: Any, upload_exchange: int) -> li
     start = time.process_time()
     (mean,) = fit_round(grid, workflow, [np.zeros(1, np.float32)])
     seconds = time.process_time() - start
-    if np.abs(mean - updates[np.arange(CLIENTS) % 10 != 9].mean(axis=0)).max() > 1e-5:
-        sys.exit("WRONG RESULT")
+    check(mean, updates)
     return [seconds, grid.traffic["up", 0], grid.traffic["down", 0]]
 
 
-def as_processes(binary: Path, directory: Path, layout: str) -> list[list[float]]:
+def check(mean: Any, updates: Any) -> None:
+    if np.abs(mean - updates[np.arange(CLIENTS) % 10 != 9].mean(axis=0)).max() > 1e-5:
+        sys.exit("WRONG RESULT")
+
+
+def as_processes(binaries: Path, directory: Path, layout: str, updates: Any) -> list[list[float]]:
     """The same figures for two runs in a row, on the inputs in ``directory``."""
-    config = directory / "run.toml"
-    config.write_text(
-        f"repetitions = 2\ninputs.files = {[f'{index}.npy' for index in range(CLIENTS)]}\n"
-        f"cohort = {{ clients = {CLIENTS}, layout = '{layout}' }}\n"
-        "[[scenario]]\nname = 'x'\nexpect = 'success'\ndrop = [{ count = 10 }]"
-    )
-    subprocess.run(
-        [binary, "experiment", config, "--out", directory], check=True, capture_output=True
-    )
+
+    def start(name: str, flags: str, stdout: int = subprocess.DEVNULL) -> subprocess.Popen[bytes]:
+        command = [str(binaries / name), *flags.split()]
+        return subprocess.Popen(command, cwd=directory, stdout=stdout, stderr=subprocess.DEVNULL)
+
     figures = []
-    for run in json.loads((directory / "results.json").read_text())["points"][0]["runs"]:
-        traffic = [sum(one[key] for one in run["rounds"]) for key in ("bytes_in", "bytes_out")]
-        seconds = run["server_cpu_seconds"] + CLIENTS * run["client_cpu_seconds"]
-        figures.append([seconds, *(total / run["included"] for total in traffic)])
+    for run in range(2):
+        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+        flags = f"--listen 127.0.0.1:0 --clients {CLIENTS} --template 0.npy --layout {layout}"
+        flags += f" --aggregate mean --output mean-{run}.npy --report report.json"
+        server = start("fastsecagg-server", flags, subprocess.PIPE)
+        assert server.stdout is not None
+        flags = f"--server {server.stdout.readline().decode().split()[-1]} --input"
+        leaves = ["--drop-at shares" * (index % 10 == 9) for index in range(CLIENTS)]
+        clients = [
+            start("fastsecagg-client", f"{flags} {index}.npy {leave}")
+            for index, leave in enumerate(leaves)
+        ]
+        for process in [*clients, server]:
+            process.wait()
+        seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+        report = json.loads((directory / "report.json").read_text())
+        if report["reason"]:
+            sys.exit(report["reason"])
+        traffic = [sum(one[key] for one in report["rounds"]) for key in ("bytes_in", "bytes_out")]
+        figures.append([seconds, *(total / len(report["included"]) for total in traffic)])
+    for run in range(2):
+        check(np.load(directory / f"mean-{run}.npy"), updates)
     return figures
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--binary", type=Path, default=ROOT / "target/release/fastsecagg")
+    parser.add_argument("--binaries", type=Path, default=ROOT / "target/release")
     parser.add_argument("--length", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
@@ -88,8 +107,8 @@ def main() -> None:
         turns = [
             [
                 in_flower(updates, SecAggPlusWorkflow(21, 11), secaggplus_mod, 2),
-                *as_processes(options.binary, Path(directory), "packed"),
-                *as_processes(options.binary, Path(directory), "product"),
+                *as_processes(options.binaries, Path(directory), "packed", updates),
+                *as_processes(options.binaries, Path(directory), "product", updates),
                 in_flower(updates, ours, fastsecagg_mod, 1),
             ]
             for _ in range(options.repeats)

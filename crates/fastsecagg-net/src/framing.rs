@@ -82,12 +82,6 @@ impl Reader {
         }
     }
 
-    /// Hands back the frame that `next` has just returned, to be filled again.
-    pub fn recycle(&mut self, mut frame: Vec<u8>) {
-        frame.clear();
-        self.buffer = frame;
-    }
-
     /// Discards whatever comes until the peer closes.
     pub async fn drain(&mut self) {
         let _ = tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await;

@@ -128,7 +128,8 @@ async fn read(hub: &Hub, peer: PeerId, reader: &mut Reader) {
             Ok(frame) => {
                 hub.lock().receive(peer, &frame);
                 taken += frame.len();
-                reader.recycle(frame);
+                // Freed before the next connection reads, which then gets this memory while it is warm.
+                drop(frame);
                 if taken >= TURN_BYTES {
                     taken = 0;
                     tokio::task::yield_now().await;
