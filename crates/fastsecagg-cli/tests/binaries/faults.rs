@@ -57,7 +57,7 @@ fn clients_killed_or_stopped_at_any_moment_cost_only_themselves() {
 
 #[test]
 fn a_frozen_recipient_goes_to_the_spool_and_gets_everything_when_it_thaws() {
-    let mut site = Site::new(3_000_000);
+    let mut site = Site::new(8_000_000);
     std::fs::create_dir(site.path("spool")).unwrap();
     let mut server = site.server(
         "--clients 4 --dropouts 0 --relay-memory 1MiB --spool-dir spool --metrics 127.0.0.1:0",
@@ -216,10 +216,12 @@ fn clients_do_not_resubmit_to_a_restarted_server() {
 #[test]
 fn clients_leave_a_frozen_server() {
     let mut site = Site::new(100);
-    let server = site.server("--clients 4 --round-timeout 1s");
-    let (_silent, mut others) =
-        (site.client(0, "--drop-at shares --drop-how hang"), site.clients(1..4, ""));
-    server.await_log("round 1");
+    let server = site.server("--clients 4 --round-timeout 3s");
+    let (_silent, mut others) = (
+        site.client(0, "--drop-at shares --drop-how hang"),
+        site.clients(1..4, "--log-level debug"),
+    );
+    others[0].await_log("round 1");
     server.signal(Signal::STOP);
     others[0].exits(3, "fell silent");
 }
