@@ -53,7 +53,7 @@ impl PlanFlags {
         value["plain_upload_bytes"] = json!(plain_bytes(plan));
         value["client_memory_bytes"] = json!(client as u64);
         value["server_memory_bytes"] = json!(server as u64);
-        value["error_bound"] = json!(error_bound(plan));
+        value["error_bound"] = json!(plan.error_bound(None));
         value
     }
 
@@ -120,7 +120,7 @@ impl PlanFlags {
                 settings.failure_target
             ));
         }
-        if let Some(bound) = error_bound(chosen) {
+        if let Some(bound) = chosen.error_bound(None) {
             let encoding = chosen.encoding();
             notes.push(format!(
                 "Floats in [-{0}, {0}] give a {1} within {bound:.2e}. Integers are exact.",
@@ -254,13 +254,6 @@ fn near_square(clients: usize) -> [usize; 2] {
 
 fn plain_bytes(plan: &Plan) -> usize {
     plan.template().specs().iter().map(TensorSpec::byte_len).sum()
-}
-
-fn error_bound(plan: &Plan) -> Option<f64> {
-    let (encoding, has_floats) =
-        (plan.encoding(), plan.template().specs().iter().any(|spec| spec.dtype().is_float()));
-    has_floats
-        .then(|| encoding.error_bound(u128::from(encoding.max_weight) * plan.clients() as u128))
 }
 
 fn geometry(layout: &Layout) -> String {

@@ -208,6 +208,15 @@ impl Plan {
         self.codec.encoding()
     }
 
+    /// The most that a float of the result is off by at this total weight, or at the largest
+    /// possible one. `None` if the template has no floats.
+    pub fn error_bound(&self, total_weight: Option<u128>) -> Option<f64> {
+        let encoding = self.encoding();
+        let largest = u128::from(encoding.max_weight) * self.clients() as u128;
+        let has_floats = self.template().specs().iter().any(|spec| spec.dtype().is_float());
+        has_floats.then(|| encoding.error_bound(total_weight.unwrap_or(largest)))
+    }
+
     /// The primes of each group of tensors that have the same limits.
     pub fn primes(&self) -> &[Vec<u32>] {
         &self.terms.primes

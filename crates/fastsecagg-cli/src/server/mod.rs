@@ -164,8 +164,7 @@ fn announce(plan: &Plan, failure_target: f64) {
         "each client will send {} of shares",
         units::bytes(plan.upload_bytes() as f64)
     );
-    if plan.template().specs().iter().any(|spec| spec.dtype().is_float()) {
-        let bound = encoding.error_bound(u128::from(encoding.max_weight) * plan.clients() as u128);
+    if let Some(bound) = plan.error_bound(None) {
         tracing::info!(
             "error bound: each float of the {} is within {bound:.3e}",
             encoding.aggregate

@@ -60,8 +60,7 @@ impl SumShares {
             assembler.push(stripe.place, &section.fields, &residues)?;
         }
         let (tensors, total_weight) = assembler.finish()?;
-        let has_floats = plan.template().specs().iter().any(|spec| spec.dtype().is_float());
-        let error_bound = if has_floats { plan.encoding().error_bound(total_weight) } else { 0.0 };
+        let error_bound = plan.error_bound(Some(total_weight)).unwrap_or(0.0);
         Ok(Aggregated { tensors, total_weight, error_bound })
     }
 

@@ -121,9 +121,7 @@ impl State {
     /// Moves about one frame's worth of a backlog to its writer.
     pub fn refill(&mut self, peer: PeerId, writer: &mut Writer) -> Next {
         let Some(link) = self.links.get_mut(&peer) else { return Next::Close { linger: false } };
-        while writer.queued() < self.plan.frame_bytes().max(32 << 10) / 2
-            && !link.backlog.is_empty()
-        {
+        while writer.queued() < self.plan.frame_bytes().max(32 << 10) / 2 {
             match self.store.pop(&mut link.backlog) {
                 Some(Ok(frame)) => writer.push(frame),
                 Some(Err(error)) => {
