@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastsecagg_net::{
     Client, ClientOptions, ClientSettings, ClientStatus, Completion, Dismissal, Error, Fault,
-    FaultAction, Offer, PublicIdentity, Stage, Submission, Tensors, files,
+    FaultAction, Offer, PublicIdentity, Resubmit, Stage, Submission, Tensors, files,
 };
 use fastshare_core::Backend;
 use serde::{Deserialize, Serialize};
@@ -80,7 +80,13 @@ pub(crate) struct ClientFlags {
     /// Keep one key pair for K aggregations. A stolen key then opens all K
     #[arg(long, value_name = "K", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..), help_heading = "Trust")]
     rekey_every: u32,
+    /// Where the ledger of sent updates is kept [default in roster mode: ~/.local/state/fastsecagg]
+    #[arg(long, value_name = "DIR", help_heading = "Trust")]
+    state_dir: Option<PathBuf>,
 
+    /// Override the ledger. Two sums that hold the same update can reveal it
+    #[arg(long, help_heading = "Experiments")]
+    allow_resubmit: bool,
     /// Fail on purpose at keys, shares, mid-shares or sum
     #[arg(long, value_name = "STAGE", help_heading = "Experiments")]
     drop_at: Option<Stage>,
@@ -99,6 +105,8 @@ pub(crate) struct ClientReport {
     pub iteration: u64,
     pub included: Vec<String>,
     pub error_bound: Option<f64>,
+    #[serde(default)]
+    pub rounding_bound: Option<f64>,
     pub warnings: Vec<String>,
     pub bytes_in: u64,
     pub bytes_out: u64,
@@ -118,7 +126,7 @@ pub fn main() -> Result {
     } else if flags.drop_how.is_some() && flags.drop_at.is_none() {
         return Err(Failure::usage("--drop-how needs --drop-at, to say when"));
     }
-    let client = flags.client()?;
+    let client = flags.client(repeats)?;
     // What can be checked without a server is checked before waiting for one.
     let update = match (!repeats).then(|| files::read(input.as_ref())) {
         Some(Err(fastsecagg_tensor::Error::Ambiguous { .. })) | None => None,
@@ -136,8 +144,14 @@ pub fn main() -> Result {
 }
 
 impl ClientFlags {
-    fn client(&self) -> Result<Client> {
+    fn client(&self, numbered_inputs: bool) -> Result<Client> {
         let mut options = ClientOptions::default();
+        options.state_dir = self.state_dir.clone();
+        if self.allow_resubmit {
+            options.resubmit = Resubmit::Allow;
+        } else if numbered_inputs {
+            options.resubmit = Resubmit::Refuse;
+        }
         (options.connect_timeout, options.wait_timeout) = (self.connect_timeout, self.wait_timeout);
         let mut settings = match (&self.identity, &self.roster, &self.server_key) {
             (Some(identity), Some(roster), Some(server_key)) => {
@@ -151,12 +165,10 @@ impl ClientFlags {
                 options.server_key = Some(server_key);
                 ClientSettings::member(identity, keys::load(roster)?)?
             }
-            (None, None, None) => ClientSettings::open(
-                &self
-                    .name
-                    .clone()
-                    .unwrap_or_else(|| format!("client-{:012x}", rand::random::<u64>() >> 16)),
-            )?,
+            (None, None, None) => match &self.name {
+                Some(name) => ClientSettings::open(name)?,
+                None => ClientSettings::anonymous(&mut fastsecagg_net::system_rng()),
+            },
             _ => {
                 return Err(Failure::usage(
                     "roster mode needs all of --identity, --roster and --server-key, and never falls back to open mode",
@@ -307,6 +319,7 @@ impl ClientFlags {
             iteration,
             included: completion.map(|completion| completion.included.clone()).unwrap_or_default(),
             error_bound: completion.and_then(|completion| completion.error_bound),
+            rounding_bound: completion.and_then(|completion| completion.rounding_bound),
             warnings: status.warnings.clone(),
             bytes_in: status.bytes_in,
             bytes_out: status.bytes_out,
@@ -340,7 +353,7 @@ async fn await_file(path: &Path, patience: Duration) {
 }
 
 fn can_go_on(error: &Error) -> bool {
-    matches!(error, Error::Left(_))
+    matches!(error, Error::Left(_) | Error::AlreadySent { .. })
         || matches!(
             error.dismissal(),
             Some(Dismissal::Aborted | Dismissal::Dropped | Dismissal::Full)

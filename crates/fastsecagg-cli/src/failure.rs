@@ -51,9 +51,8 @@ pub fn exit(result: Result) -> ExitCode {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
-            Error::Protocol(ProtocolError::Settings(_) | ProtocolError::Input(_)) => {
-                Self::usage(error)
-            }
+            Error::Protocol(ProtocolError::Settings(_) | ProtocolError::Input(_))
+            | Error::Ledger(_) => Self::usage(error),
             Error::System(_) | Error::Unreachable(_) => Self::other(error),
             _ => Self::Aborted(error.to_string()),
         }

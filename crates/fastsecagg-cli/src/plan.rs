@@ -7,7 +7,7 @@ use serde_json::json;
 use crate::failure::{Failure, Result};
 use crate::server::ServerFlags;
 use crate::server::report::{FORMAT_VERSION, Sharing};
-use crate::units::{bytes, count, table};
+use crate::units::{bytes, count, error_bound, table};
 
 #[derive(clap::Args)]
 pub struct PlanFlags {
@@ -54,6 +54,7 @@ impl PlanFlags {
         value["client_memory_bytes"] = json!(client as u64);
         value["server_memory_bytes"] = json!(server as u64);
         value["error_bound"] = json!(plan.error_bound(None));
+        value["rounding_bound"] = json!(plan.rounding_bound());
         value
     }
 
@@ -123,8 +124,10 @@ impl PlanFlags {
         if let Some(bound) = chosen.error_bound(None) {
             let encoding = chosen.encoding();
             notes.push(format!(
-                "Floats in [-{0}, {0}] give a {1} within {bound:.2e}. Integers are exact.",
-                encoding.range, encoding.aggregate
+                "Floats in [-{0}, {0}] give a {1} within {2}. Integers are exact.",
+                encoding.range,
+                encoding.aggregate,
+                error_bound(bound, chosen.rounding_bound())
             ));
         }
         format!(

@@ -82,6 +82,25 @@ fn scaled(value: f64, units: &[(f64, &str)]) -> Option<String> {
     Some(format!("{value:.decimals$} {unit}"))
 }
 
+/// The whole bound of a result, and the part that its own type adds.
+pub fn error_bound(encoding: f64, rounding: f64) -> String {
+    let whole = at_least(encoding + rounding);
+    if rounding == 0.0 {
+        return whole;
+    }
+    format!("{whole}, of which {} is rounding to the result's type", at_least(rounding))
+}
+
+/// To three figures, rounded up, so that a printed bound is still a bound.
+fn at_least(value: f64) -> String {
+    let nearest = format!("{value:.2e}");
+    if nearest.parse().is_ok_and(|printed: f64| printed >= value) {
+        return nearest;
+    }
+    let last_figure = 10f64.powi(value.log10().floor() as i32 - 2);
+    format!("{:.2e}", value + last_figure / 2.0)
+}
+
 /// With commas between the thousands.
 pub fn count(value: usize) -> String {
     indicatif::HumanCount(value as u64).to_string()

@@ -24,6 +24,19 @@ pub enum Error {
     /// On a client: it left because its [`crate::Fault`] said so.
     #[error("left on purpose at stage `{0}`")]
     Left(Stage),
+    /// On a client: its ledger lists this update as sent for this iteration. Nothing was sent now.
+    #[error(
+        "this client has already sent this update for iteration {iteration} and does not send it \
+         again, because two sums that hold it and differ by one member reveal that member; train a \
+         new one, or pass --allow-resubmit in an experiment"
+    )]
+    AlreadySent {
+        /// The offer's number.
+        iteration: u64,
+    },
+    /// On a client: its ledger cannot be read or written. No share was sent.
+    #[error("{0}")]
+    Ledger(String),
     /// The operating system refused something.
     #[error("{0}")]
     System(String),

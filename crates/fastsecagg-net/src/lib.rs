@@ -30,7 +30,8 @@ mod server;
 mod tls;
 
 pub use client::{
-    Client, ClientOptions, ClientStatus, Fault, FaultAction, Invitation, Stage, Submission,
+    Client, ClientOptions, ClientStatus, Fault, FaultAction, Invitation, Resubmit, Stage,
+    Submission,
 };
 pub use error::Error;
 pub use server::{Monitor, Outcome, Server, ServerOptions, ServerStatus};

@@ -19,6 +19,8 @@ mod vectors;
 pub mod wire;
 
 pub use client::{Client, ClientSettings, Completion, Offer, Session};
+#[doc(hidden)]
+pub use client::{Limits, MOST_ANSWERS, ValueLimits};
 pub use crypto::{Cipher, Context};
 pub use error::{Dismissal, Error};
 pub use identity::{Identity, PublicIdentity, Roster};

@@ -9,7 +9,7 @@ use fastshare_core::{Failure, Field, Grid, Layout, LayoutKind, Request, TILE_BLO
 
 use crate::crypto::TAG_BYTES;
 use crate::error::ensure;
-use crate::stripes::{RECORD_HEADER, SHARES_HEADER, Stripes};
+use crate::stripes::{LEAST_CHECKED_SPAN, RECORD_HEADER, SHARES_HEADER, Stripes};
 use crate::wire::{self, Geometry, MAX_SMALL_FRAME, OVERHEAD_BYTES, TensorEntry, Terms};
 use crate::{Cipher, Error, Roster, Settings};
 
@@ -50,7 +50,8 @@ impl Plan {
         let length = choice.layout.length();
         let mut primes = Vec::new();
         for section in codec.sections() {
-            let fields = Field::covering(codec.span(section, request.clients), length)?;
+            let span = codec.span(section, request.clients).max(LEAST_CHECKED_SPAN);
+            let fields = Field::covering(span, length)?;
             primes.push(fields.into_iter().map(Field::modulus).collect());
         }
         let stripe_blocks = (STRIPE_ELEMENTS / length).clamp(TILE_BLOCKS, MAX_STRIPE_BLOCKS);
@@ -209,12 +210,22 @@ impl Plan {
     }
 
     /// The most that a float of the result is off by at this total weight, or at the largest
-    /// possible one. `None` if the template has no floats.
+    /// possible one, before it is rounded to its type. `None` if the template has no floats.
+    ///
+    /// It holds if clients have no narrower floats than the template. Each result has a bound of
+    /// its own for the clients and weights that came, which is often far lower.
     pub fn error_bound(&self, total_weight: Option<u128>) -> Option<f64> {
-        let encoding = self.encoding();
-        let largest = u128::from(encoding.max_weight) * self.clients() as u128;
-        let has_floats = self.template().specs().iter().any(|spec| spec.dtype().is_float());
-        has_floats.then(|| encoding.error_bound(total_weight.unwrap_or(largest)))
+        let total_weight = total_weight.unwrap_or(self.largest_total_weight());
+        self.codec.has_floats().then(|| self.codec.planned_error_bound(total_weight))
+    }
+
+    /// The most that rounding to the result's types can add to [`Plan::error_bound`].
+    pub fn rounding_bound(&self) -> f64 {
+        self.codec.planned_rounding_bound(self.largest_total_weight())
+    }
+
+    fn largest_total_weight(&self) -> u128 {
+        u128::from(self.encoding().max_weight) * self.clients() as u128
     }
 
     /// The primes of each group of tensors that have the same limits.

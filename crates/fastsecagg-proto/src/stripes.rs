@@ -20,6 +20,13 @@ pub(crate) const SHARES_HEADER: usize = 8;
 pub(crate) const RECORD_HEADER: usize = 4;
 /// Small primes get several check values, of at least this many bits together.
 const CHECK_BITS: u32 = 24;
+/// The server takes primes above this even where the sum needs less.
+///
+/// A wrong element spoils one block, whose values lie up to 64 places apart, so the checks see a
+/// polynomial in `r^64`. It has one root on average, which up to 64 points `r` share. So `c` checks
+/// all miss with a chance of about `(64/q)^(c-1) / q`. That is 2^-26 for two checks and 16 bits,
+/// and 1/17 for any number of checks modulo 17.
+pub(crate) const LEAST_CHECKED_SPAN: u128 = 1 << 15;
 const MAX_PRIMES: usize = 4;
 
 /// The stripes are computed and never listed: an offer may claim billions of values.

@@ -98,7 +98,7 @@ impl PySettings {
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub struct Policy {
-    name: String,
+    name: Option<String>,
     identity: Option<PathBuf>,
     roster: Option<PathBuf>,
     min_clients: Option<usize>,
@@ -114,7 +114,10 @@ impl Policy {
             (Some(identity), Some(roster)) => {
                 ClientSettings::member(load(identity)?, load(roster)?)?
             }
-            (None, None) => ClientSettings::open(&self.name)?,
+            (None, None) => match &self.name {
+                Some(name) => ClientSettings::open(name)?,
+                None => ClientSettings::anonymous(&mut fastsecagg_net::system_rng()),
+            },
             _ => return Err(invalid("roster mode needs both an identity and a roster")),
         };
         (settings.min_clients, settings.min_privacy, settings.max_dropouts) =
@@ -146,21 +149,32 @@ pub fn report<'py>(py: Python<'py>, report: &Report) -> PyResult<Bound<'py, PyAn
         &report.included,
         dropped,
         rounds,
+        &report.outdated,
     ))
 }
 
-/// The result, the total weight, the error bound and the report.
-pub type RawOutcome<'py> = (RawResult<'py>, u128, f64, Bound<'py, PyAny>);
+/// The fields of `fastsecagg.Outcome`, and a warning for the operator.
+#[derive(IntoPyObject)]
+pub struct RawOutcome<'py> {
+    result: RawResult<'py>,
+    total_weight: u128,
+    error_bound: f64,
+    rounding_bound: f64,
+    report: Bound<'py, PyAny>,
+    warning: Option<String>,
+}
 
 pub fn outcome<'py>(
     py: Python<'py>,
     aggregated: &Aggregated,
     record: &Report,
 ) -> Result<RawOutcome<'py>> {
-    Ok((
-        raw(py, &aggregated.tensors),
-        aggregated.total_weight,
-        aggregated.error_bound,
-        report(py, record)?,
-    ))
+    Ok(RawOutcome {
+        result: raw(py, &aggregated.tensors),
+        total_weight: aggregated.total_weight,
+        error_bound: aggregated.error_bound,
+        rounding_bound: aggregated.rounding_bound,
+        report: report(py, record)?,
+        warning: record.warning(),
+    })
 }

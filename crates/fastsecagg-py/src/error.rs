@@ -66,12 +66,15 @@ impl From<Failure> for PyErr {
             Error::Protocol(
                 ProtocolError::Settings(_)
                 | ProtocolError::Input(fastsecagg_tensor::Error::Parameters(_)),
-            ) => "SettingsError",
+            )
+            | Error::Ledger(_) => "SettingsError",
             Error::Protocol(ProtocolError::Input(_)) => "InputError",
             Error::Aborted(_) => "AbortedError",
             _ if error.dismissal() == Some(Dismissal::Aborted) => "AbortedError",
             Error::Protocol(ProtocolError::Dismissed { .. }) | Error::Left(_) => "DroppedError",
-            Error::Protocol(ProtocolError::Policy(_)) | Error::Untrusted(_) => "PolicyError",
+            Error::Protocol(ProtocolError::Policy(_))
+            | Error::Untrusted(_)
+            | Error::AlreadySent { .. } => "PolicyError",
             Error::Protocol(_) => "ProtocolError",
             _ => "NetworkError",
         };

@@ -121,24 +121,42 @@ pub struct Client {
     runtime: Runtime,
 }
 
-/// The iteration, the included names, the shared result, its error bound, and warnings.
-type RawCompletion<'py> = (u64, Vec<String>, Option<RawResult<'py>>, Option<f64>, Vec<String>);
+/// The fields of `fastsecagg.Completion`, and warnings.
+#[derive(IntoPyObject)]
+struct RawCompletion<'py> {
+    iteration: u64,
+    included: Vec<String>,
+    result: Option<RawResult<'py>>,
+    error_bound: Option<f64>,
+    rounding_bound: Option<f64>,
+    warnings: Vec<String>,
+}
+
+/// How a client reaches its server and keeps its ledger, as a dict.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct Options {
+    server_key: Option<PathBuf>,
+    connect_timeout: f64,
+    wait_timeout: f64,
+    state_dir: Option<PathBuf>,
+    allow_resubmit: bool,
+}
 
 #[pymethods]
 impl Client {
     #[new]
-    fn new(
-        server: &str,
-        policy: Policy,
-        server_key: Option<PathBuf>,
-        connect_timeout: f64,
-        wait_timeout: f64,
-    ) -> Result<Self> {
+    fn new(py: Python<'_>, server: &str, policy: Policy, given: Options) -> Result<Self> {
         let mut options = ClientOptions::default();
-        options.server_key = server_key.as_deref().map(net::keys::load).transpose()?;
-        (options.connect_timeout, options.wait_timeout) =
-            (convert::seconds(connect_timeout)?, convert::seconds(wait_timeout)?);
-        let client = net::Client::new(server, policy.settings()?, options)?;
+        options.server_key = given.server_key.as_deref().map(net::keys::load).transpose()?;
+        options.connect_timeout = convert::seconds(given.connect_timeout)?;
+        options.wait_timeout = convert::seconds(given.wait_timeout)?;
+        options.state_dir = given.state_dir;
+        if given.allow_resubmit {
+            options.resubmit = net::Resubmit::Allow;
+        }
+        let settings = policy.settings()?;
+        let client = py.detach(|| net::Client::new(server, settings, options))?;
         Ok(Self {
             client: Mutex::new(Some(client)),
             runtime: Builder::new_current_thread().enable_all().build()?,
@@ -160,26 +178,16 @@ impl Client {
         (submission.weight, submission.context) = (weight, py.detach(|| Context::new(context)));
         submission.fault =
             drop_at.map(str::parse).transpose()?.map(|stage| Fault::new(stage, FaultAction::Exit));
-        iteration.inspect(|&iteration| client.skip_to(iteration));
-        let done = wait(py, &self.runtime, async {
-            let invitation = client.invitation().await?;
-            match (iteration, invitation.offer().iteration()) {
-                (Some(wanted), offered) if offered != wanted => {
-                    let reason = format!(
-                        "this update is for iteration {wanted}, and the server has reached {offered}"
-                    );
-                    invitation.decline(&reason).await;
-                    Err(net::ProtocolError::Dismissed { cause: net::Dismissal::Full, reason }
-                        .into())
-                }
-                _ => invitation.submit(submission).await,
-            }
-        })?;
-        let (result, warnings) = (
-            done.result.map(|result| convert::raw(py, &result)),
-            client.status().borrow().warnings.clone(),
-        );
-        Ok((done.iteration, done.included, result, done.error_bound, warnings))
+        submission.iteration = iteration;
+        let done = wait(py, &self.runtime, client.aggregate(submission))?;
+        Ok(RawCompletion {
+            iteration: done.iteration,
+            included: done.included,
+            result: done.result.map(|result| convert::raw(py, &result)),
+            error_bound: done.error_bound,
+            rounding_bound: done.rounding_bound,
+            warnings: client.status().borrow().warnings.clone(),
+        })
     }
 
     fn close(&self) -> Result<()> {

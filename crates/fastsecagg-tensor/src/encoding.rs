@@ -89,10 +89,19 @@ impl Encoding {
         self.range / self.levels()
     }
 
-    /// The most that a float of the result is off by, before it is rounded to its type.
+    /// The most that a float of the result is off by, before it is rounded to its type. Weighted
+    /// 16-bit inputs add half a unit of their type, which the bound of an aggregation includes.
     pub fn error_bound(&self, total_weight: u128) -> f64 {
-        // Each value moves by less than a step. The second term covers float64 rounding.
-        let each = self.step() + self.range * 2f64.powi(-50);
+        self.bound(total_weight, total_weight, 0.0)
+    }
+
+    /// The error of the result, if the weighted sum is off by `steps` from rounding, and each value
+    /// by `spreading` before that.
+    pub(crate) fn bound(&self, total_weight: u128, steps: u128, spreading: f64) -> f64 {
+        let steps_each =
+            if steps == total_weight { 1.0 } else { steps as f64 / total_weight as f64 };
+        let float64_error = self.range * 2f64.powi(-50);
+        let each = steps_each * self.step() + float64_error + spreading;
         if self.aggregate == Aggregate::Mean { each } else { each * total_weight as f64 }
     }
 

@@ -22,6 +22,7 @@ mod error;
 pub mod files;
 #[doc(hidden)]
 pub mod memory;
+mod precision;
 mod schema;
 mod tensor;
 

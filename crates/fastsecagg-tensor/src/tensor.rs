@@ -12,8 +12,17 @@ use crate::{Element, Error, Schema, TensorSpec};
 pub struct Tensor {
     spec: TensorSpec,
     data: Bytes,
+    pub(crate) origin: Origin,
+}
+
+/// What a tensor's source left open.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Origin {
+    Binary,
     /// Text cannot tell `(n,)` from `(1, n)` or `(n, 1)`, so such a tensor matches any of them.
-    pub(crate) from_text: bool,
+    Text,
+    /// This text has a second reading, and the server's template chose between them.
+    AmbiguousText(Bytes),
 }
 
 impl Tensor {
@@ -30,7 +39,7 @@ impl Tensor {
                 data.len()
             )));
         }
-        Ok(Self { spec, data, from_text: false })
+        Ok(Self { spec, data, origin: Origin::Binary })
     }
 
     /// A tensor with a copy of these values.
@@ -79,8 +88,9 @@ impl Tensor {
     }
 
     fn fits(&self, wanted: &TensorSpec) -> bool {
+        let exact = self.origin == Origin::Binary;
         let sides = |spec: &TensorSpec| -> Vec<usize> {
-            spec.shape().iter().copied().filter(|&side| !self.from_text || side != 1).collect()
+            spec.shape().iter().copied().filter(|&side| exact || side != 1).collect()
         };
         sides(&self.spec) == sides(wanted)
     }

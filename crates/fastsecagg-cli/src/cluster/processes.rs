@@ -173,7 +173,9 @@ pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
             command
                 .args(credentials(&participant.name))
                 .arg("--server-key")
-                .arg(root.join("server.pub"));
+                .arg(root.join("server.pub"))
+                .arg("--state-dir")
+                .arg(root.join("state"));
         }
         if let Some((stage, how)) = &participant.fault {
             command.args(["--drop-at", &stage.to_string(), "--drop-how", how]);

@@ -166,8 +166,9 @@ fn announce(plan: &Plan, failure_target: f64) {
     );
     if let Some(bound) = plan.error_bound(None) {
         tracing::info!(
-            "error bound: each float of the {} is within {bound:.3e}",
-            encoding.aggregate
+            "error bound: each float of the {} is within {}",
+            encoding.aggregate,
+            units::error_bound(bound, plan.rounding_bound())
         );
     }
     if plan.failure().bound > failure_target {

@@ -29,6 +29,10 @@ pub struct ServerReport {
     pub erased_positions: Vec<usize>,
     pub total_weight: Option<u128>,
     pub error_bound: Option<f64>,
+    #[serde(default)]
+    pub rounding_bound: Option<f64>,
+    #[serde(default)]
+    pub outdated: Vec<String>,
     pub rounds: Vec<Round>,
     pub reconstruction_seconds: f64,
     pub vector_path: String,
@@ -126,6 +130,8 @@ impl ServerReport {
             erased_positions: report.erased.clone(),
             total_weight: outcome.map(|outcome| outcome.aggregated.total_weight),
             error_bound: outcome.map(|outcome| outcome.aggregated.error_bound),
+            rounding_bound: outcome.map(|outcome| outcome.aggregated.rounding_bound),
+            outdated: report.outdated.clone(),
             rounds: rounds.into(),
             reconstruction_seconds: outcome
                 .map_or(0.0, |outcome| outcome.reconstruction.as_secs_f64()),
@@ -147,13 +153,16 @@ impl ServerReport {
         let mut lines = vec![match &self.reason {
             Some(reason) => format!("aggregation {iteration} aborted: {reason}"),
             None => format!(
-                "aggregation {iteration}: the {} of {} of {} clients is in {} (total weight {}, error bound {:.2e})",
+                "aggregation {iteration}: the {} of {} of {} clients is in {} (total weight {}, error bound {})",
                 self.aggregate,
                 self.included.len(),
                 self.sharing.clients,
                 output.display(),
                 self.total_weight.unwrap_or(0),
-                self.error_bound.unwrap_or(0.0)
+                units::error_bound(
+                    self.error_bound.unwrap_or(0.0),
+                    self.rounding_bound.unwrap_or(0.0)
+                )
             ),
         }];
         if !self.included.is_empty() {

@@ -48,12 +48,15 @@ fn step(
     (session, result)
 }
 
+/// No share leaves unless `before_upload` has succeeded.
 pub(super) async fn run(
     connection: &mut Connection,
     session: Session,
+    before_upload: impl Future<Output = Result<(), Error>>,
     fault: Option<Fault>,
     status: &watch::Sender<ClientStatus>,
 ) -> Result<Completion, Error> {
+    let mut before_upload = Some(before_upload);
     let offer = session.offer().clone();
     let (plan, mut actor) = (offer.plan(), Actor::new(fault, offer.plan()));
     let (mut phase, mut deadline) = (Phase::Keys, Instant::now() + patience(plan, Phase::Keys));
@@ -75,6 +78,10 @@ pub(super) async fn run(
             }
             status.send_modify(|status| status.phase = Some(phase));
             while let Some(frame) = session.poll_transmit() {
+                let is_share = Kind::of(&frame) == Some(Kind::Shares);
+                if let Some(record) = before_upload.take_if(|_| is_share) {
+                    record.await?;
+                }
                 actor.send(connection, frame, deadline).await?;
             }
             let upload = reading

@@ -3,21 +3,27 @@
 mod connect;
 mod exchange;
 mod fault;
+mod guard;
+mod ledger;
 
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use fastsecagg_proto::Client as Machine;
 use fastsecagg_proto::wire::{self, Join, Message};
 use tokio::sync::watch;
 use tokio_rustls::TlsConnector;
 
 use crate::compute::offload;
-use crate::system_rng;
 use crate::{
     ClientSettings, Completion, Context, Dismissal, Error, Offer, Phase, ProtocolError,
     PublicIdentity, Tensors, tls,
 };
 use connect::Connection;
 pub use fault::{Fault, FaultAction, Stage};
+pub use guard::Resubmit;
+use guard::{Admitted, Guard};
 
 /// How a client reaches its server.
 #[derive(Debug, Clone)]
@@ -29,6 +35,11 @@ pub struct ClientOptions {
     pub connect_timeout: Duration,
     /// How long to wait for the next aggregation to open. Default 1 hour.
     pub wait_timeout: Duration,
+    /// Where the client keeps its ledger of sent updates and answered limits. Default: in roster
+    /// mode, `fastsecagg` under `$XDG_STATE_HOME` or `~/.local/state`; in open mode, nowhere.
+    pub state_dir: Option<PathBuf>,
+    /// What to do with an update that the ledger lists. Default: send it, with a warning.
+    pub resubmit: Resubmit,
 }
 
 impl Default for ClientOptions {
@@ -37,6 +48,8 @@ impl Default for ClientOptions {
             server_key: None,
             connect_timeout: Duration::from_secs(60),
             wait_timeout: Duration::from_secs(3600),
+            state_dir: None,
+            resubmit: Resubmit::default(),
         }
     }
 }
@@ -51,6 +64,8 @@ pub struct Submission {
     pub weight: u64,
     /// What all clients must agree on, such as the global model. Default: nothing.
     pub context: Context,
+    /// The one aggregation that this update is for. Default: whichever comes next.
+    pub iteration: Option<u64>,
     /// A failure to act out, for experiments.
     pub fault: Option<Fault>,
 }
@@ -58,7 +73,7 @@ pub struct Submission {
 impl Submission {
     /// An update of weight 1.
     pub fn new(update: Tensors) -> Self {
-        Self { update, weight: 1, context: Context::default(), fault: None }
+        Self { update, weight: 1, context: Context::default(), iteration: None, fault: None }
     }
 }
 
@@ -74,7 +89,7 @@ pub struct ClientStatus {
     pub bytes_in: u64,
     /// CPU time in the protocol, without sockets or helper threads.
     pub compute: Duration,
-    /// What the owner should know about the update: clipping, or values below one step.
+    /// What the owner should know about the update, such as clipping or a repeat.
     pub warnings: Vec<String>,
 }
 
@@ -85,11 +100,15 @@ pub struct Client {
     address: String,
     options: ClientOptions,
     tls: Option<TlsConnector>,
-    /// Away while it checks an update on another thread.
-    machine: Option<fastsecagg_proto::Client>,
-    settings: ClientSettings,
+    /// Shared with the thread that checks an update, so that cancelling a call forgets nothing.
+    machine: Arc<Mutex<Machine>>,
+    name: String,
+    guard: Guard,
     connection: Option<Connection>,
+    /// The earliest aggregation to ask for next.
     next_iteration: u64,
+    /// The highest number for which a share may have left.
+    last_upload: Option<u64>,
     status: watch::Sender<ClientStatus>,
 }
 
@@ -126,12 +145,14 @@ impl Client {
         let status = watch::Sender::new(ClientStatus::default());
         Ok(Self {
             address: address.into(),
+            guard: Guard::new(&settings, &options)?,
             options,
             tls,
-            machine: None,
-            settings,
+            name: settings.name().into(),
+            machine: Arc::new(Mutex::new(Machine::new(settings))),
             connection: None,
             next_iteration: 0,
+            last_upload: None,
             status,
         })
     }
@@ -146,44 +167,58 @@ impl Client {
         self.next_iteration = iteration;
     }
 
-    /// Takes part in the next aggregation.
+    /// Takes part in the next aggregation, or in the one that the submission names.
     pub async fn aggregate(&mut self, submission: Submission) -> Result<Completion, Error> {
-        self.invitation().await?.submit(submission).await
+        if let Some(iteration) = submission.iteration {
+            self.skip_to(iteration);
+        }
+        self.await_offer(None).await?.submit(submission).await
     }
 
     /// Waits for the next aggregation's offer, for a caller that must see it to choose its update.
+    ///
+    /// Its number is above any that this client has uploaded for, whatever the server does. For a
+    /// server that has been restarted and counts from 1 again, make a new client.
     pub async fn invitation(&mut self) -> Result<Invitation<'_>, Error> {
+        self.await_offer(self.last_upload).await
+    }
+
+    /// Declines an offer whose number is below the one asked for, or not above `after`.
+    async fn await_offer(&mut self, after: Option<u64>) -> Result<Invitation<'_>, Error> {
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
-            None => {
-                Box::pin(connect::connect(
-                    &self.address,
-                    self.settings.name(),
-                    self.tls.as_ref(),
-                    self.options.connect_timeout,
-                ))
-                .await?
-            }
+            None => self.connect().await?,
         };
         // Forgotten on failure: the next server to answer may have been restarted, and count from 1.
-        let join = Join { iteration: std::mem::take(&mut self.next_iteration) }
-            .to_frame(wire::NO_AGGREGATION);
-        let answer =
-            tokio::time::timeout(self.options.wait_timeout, connection.ask(join, wire::MAX_FRAME))
-                .await;
-        let frame = answer.map_err(|_| {
-            Error::Connection(format!(
+        let wanted = std::mem::take(&mut self.next_iteration);
+        let wanted = wanted.max(after.map_or(0, |after| after.saturating_add(1)));
+        let join = Join { iteration: wanted }.to_frame(wire::NO_AGGREGATION);
+        let answer = connection.ask(join, wire::MAX_FRAME);
+        let Ok(frame) = tokio::time::timeout(self.options.wait_timeout, answer).await else {
+            return Err(Error::Connection(format!(
                 "the server opened no aggregation within {:?}; see --wait-timeout",
                 self.options.wait_timeout
-            ))
-        })??;
-        let machine = self
-            .machine
-            .get_or_insert_with(|| fastsecagg_proto::Client::new(self.settings.clone()));
-        match machine.examine(&frame) {
-            Ok(offer) => Ok(Invitation { client: self, connection, offer }),
-            Err(error) => Err(self.recover(connection, error.into()).await),
-        }
+            )));
+        };
+        let examined = lock(&self.machine).examine(&frame?);
+        let error = match examined {
+            Ok(offer) if offer.iteration() >= wanted && Some(offer.iteration()) > after => {
+                return Ok(Invitation { client: self, connection, offer });
+            }
+            Ok(offer) => ProtocolError::Policy(format!(
+                "the server offers iteration {}, and this client asked for {wanted} or later; it \
+                 never goes back, because two sums that hold one update can reveal it",
+                offer.iteration()
+            )),
+            Err(error) => error,
+        };
+        Err(self.recover(connection, error.into()).await)
+    }
+
+    async fn connect(&mut self) -> Result<Connection, Error> {
+        lock(&self.machine).forget_key_pair();
+        let patience = self.options.connect_timeout;
+        Box::pin(connect::connect(&self.address, &self.name, self.tls.as_ref(), patience)).await
     }
 
     /// Keeps the connection after an abort. Otherwise leaves, saying why if the server cannot know.
@@ -195,10 +230,19 @@ impl Client {
             }
             Error::Protocol(ProtocolError::Dismissed { .. }) | Error::Left(_) => {}
             Error::Protocol(cause) => connection.leave(&cause.public_reason()).await,
+            Error::AlreadySent { iteration } => {
+                self.next_iteration = iteration.saturating_add(1);
+                connection.leave("it has already sent its update for this iteration").await;
+            }
+            Error::Ledger(_) => connection.leave("it cannot keep its ledger").await,
             _ => self.next_iteration = 0,
         }
         error
     }
+}
+
+fn lock(machine: &Mutex<Machine>) -> MutexGuard<'_, Machine> {
+    machine.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Invitation<'_> {
@@ -217,21 +261,22 @@ impl Invitation<'_> {
     /// After an error the update may still have counted. Submitting it again lets the server
     /// compare two sums, so do that only with a fresh update.
     pub async fn submit(self, submission: Submission) -> Result<Completion, Error> {
+        let iteration = self.offer.iteration();
+        if let Some(wanted) = submission.iteration.filter(|&wanted| wanted != iteration) {
+            let reason = format!(
+                "this update is for iteration {wanted}, and the server has reached {iteration}"
+            );
+            self.decline(&reason).await;
+            return Err(ProtocolError::Dismissed { cause: Dismissal::Full, reason }.into());
+        }
         let Self { client, mut connection, offer } = self;
-        let (Submission { update, weight, context, fault }, iteration) =
-            (submission, offer.iteration());
-        let mut machine = client
-            .machine
-            .take()
-            .unwrap_or_else(|| fastsecagg_proto::Client::new(client.settings.clone()));
-        let ((session, machine), compute) = offload(move || {
-            (machine.accept(offer, &update, weight, context, &mut system_rng()), machine)
-        })
-        .await;
-        client.machine = Some(machine);
-        let result = match session {
-            Ok(session) => {
-                let warnings = session.warnings();
+        let fault = submission.fault;
+        let machine = client.machine.clone();
+        let guard = client.guard.clone();
+        let (admitted, compute) =
+            offload(move || guard.admit(&mut lock(&machine), offer, &submission)).await;
+        let result = match admitted {
+            Ok(Admitted { session, warnings, permit }) => {
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                 client.status.send_replace(ClientStatus {
                     compute,
@@ -239,9 +284,14 @@ impl Invitation<'_> {
                     ..ClientStatus::default()
                 });
                 client.next_iteration = iteration.saturating_add(1);
-                exchange::run(&mut connection, session, fault, &client.status).await
+                let last_upload = &mut client.last_upload;
+                let before_upload = async move {
+                    *last_upload = Some(iteration).max(*last_upload);
+                    if permit.blocks() { offload(|| permit.redeem()).await.0 } else { Ok(()) }
+                };
+                exchange::run(&mut connection, session, before_upload, fault, &client.status).await
             }
-            Err(error) => Err(error.into()),
+            Err(error) => Err(error),
         };
         match result {
             Ok(completion) => {

@@ -28,6 +28,8 @@ struct Sender {
     key: Option<ShareKey>,
     /// The stripes that have come from it.
     stripes: usize,
+    /// Whether one of its chunks did not open. That matters only if it ends up in C1.
+    garbled: bool,
 }
 
 /// A chunk that is due, and not yet opened.
@@ -105,13 +107,8 @@ impl Inbox {
         }
     }
 
-    /// Decrypts chunks straight into their places.
-    pub fn open(
-        &mut self,
-        plan: &Plan,
-        peers: &Peers,
-        mut sealed: Vec<Sealed<'_>>,
-    ) -> Result<(), Error> {
+    /// Decrypts chunks straight into their places, and notes the senders of those that do not open.
+    pub fn open(&mut self, plan: &Plan, mut sealed: Vec<Sealed<'_>>) {
         sealed.sort_unstable_by_key(|chunk| chunk.place.start);
         let (mut rest, mut passed) = (&mut self.texts[..], 0);
         let jobs = sealed.iter().map(|chunk| {
@@ -126,8 +123,10 @@ impl Inbox {
             (!key.is_some_and(|key| key.open(chunk.stripe, last, chunk.bytes, text)))
                 .then_some(chunk.sender)
         };
-        let culprit = parallel::map(self.large, jobs.collect(), open).into_iter().flatten().next();
-        culprit.map_or(Ok(()), |sender| Err(peers.blame(sender)))
+        let culprits = parallel::map(self.large, jobs.collect(), open);
+        for sender in culprits.into_iter().flatten() {
+            self.senders[sender].garbled = true;
+        }
     }
 
     /// The sum of the shares of exactly the survivors, of whom this client is one.
@@ -139,6 +138,9 @@ impl Inbox {
     ) -> Result<Wiped<u8>, Error> {
         let counted: Vec<usize> = (0..survivors.len()).filter(|&index| survivors[index]).collect();
         for &index in counted.iter().filter(|&&index| index != peers.me) {
+            if self.senders[index].garbled {
+                return Err(peers.blame(index));
+            }
             let (whole, name) =
                 (self.senders[index].stripes == plan.stripes.count(), &peers.members[index].name);
             ensure!(

@@ -2,10 +2,12 @@
 
 mod confirm;
 mod inbox;
+mod limits;
 mod peers;
 mod session;
 mod suspend;
 mod upload;
+mod warnings;
 
 use std::sync::Arc;
 
@@ -17,6 +19,8 @@ use crate::error::ensure;
 use crate::settings::default_privacy;
 use crate::wire::{self, AggregationId, Frame, check_name, printable};
 use crate::{Context, Error, Identity, Plan, Roster};
+use limits::Answered;
+pub use limits::{Limits, MOST_ANSWERS, ValueLimits};
 use peers::Keyring;
 pub use session::{Completion, Session};
 
@@ -25,6 +29,8 @@ pub use session::{Completion, Session};
 #[non_exhaustive]
 pub struct ClientSettings {
     name: String,
+    /// Whether the name was drawn at random, and so will differ after a restart.
+    anonymous: bool,
     membership: Option<(Identity, Roster)>,
     /// Refuse a smaller `N`. Default: the roster's size in roster mode.
     pub min_clients: Option<usize>,
@@ -45,6 +51,7 @@ impl ClientSettings {
         let (min_clients, min_privacy, max_dropouts) = (None, None, None);
         Ok(Self {
             name: name.into(),
+            anonymous: false,
             membership: None,
             min_clients,
             min_privacy,
@@ -52,6 +59,13 @@ impl ClientSettings {
             clip: false,
             rekey_every: 1,
         })
+    }
+
+    /// A client in open mode with a random name.
+    pub fn anonymous(rng: &mut impl CryptoRng) -> Self {
+        let name = format!("client-{:012x}", rng.next_u64() >> 16);
+        let settings = Self::open(&name).expect("the name is short and printable");
+        Self { anonymous: true, ..settings }
     }
 
     /// A client in roster mode, which trusts its own copy of the roster and not the server.
@@ -69,6 +83,12 @@ impl ClientSettings {
     /// The name in logs and reports.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The name, unless it is a random one.
+    #[doc(hidden)]
+    pub fn lasting_name(&self) -> Option<&str> {
+        (!self.anonymous).then_some(&self.name)
     }
 
     /// The identity, in roster mode.
@@ -158,12 +178,18 @@ pub struct Client {
     /// A key pair that may be used again, and for how many more aggregations.
     kept: Option<(Arc<Keyring>, u32)>,
     spare: inbox::Spare,
+    answered: Answered,
 }
 
 impl Client {
     /// A client with these settings.
     pub fn new(settings: ClientSettings) -> Self {
-        Self { settings: Arc::new(settings), kept: None, spare: Default::default() }
+        Self {
+            settings: Arc::new(settings),
+            kept: None,
+            spare: Default::default(),
+            answered: Answered::default(),
+        }
     }
 
     /// The settings.
@@ -190,7 +216,22 @@ impl Client {
         })
     }
 
+    /// What this client would tell the server by accepting or refusing an offer.
+    #[doc(hidden)]
+    pub fn limits(&self, offer: &Offer) -> Limits {
+        Limits::new(&offer.plan, self.settings.clip)
+    }
+
+    /// Takes a fresh key pair for the next aggregation. Call it on a new connection: a restarted
+    /// server no longer knows whose a kept key is, and another member could claim it.
+    pub fn forget_key_pair(&mut self) {
+        self.kept = None;
+    }
+
     /// Checks the update against the offer and, only if it fits, starts a session.
+    ///
+    /// In roster mode a client answers three different sets of limits (`max_weight`, `range`,
+    /// `int_range` and the template's integer types), and declines any further one unseen.
     pub fn accept(
         &mut self,
         offer: Offer,
@@ -205,6 +246,9 @@ impl Client {
             "this client's context differs from the server's, so it may have trained on another \
              model; give both the same --context"
         );
+        if self.settings.membership.is_some() {
+            self.answered.admit(self.limits(&offer))?;
+        }
         let input = offer.plan.codec.admit(update, weight, self.settings.clip)?;
         let (keyring, uses) = self
             .kept

@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use fastsecagg_tensor::Tensors;
-use fastsecagg_tensor::codec::Input;
-use rand::{CryptoRng, RngExt};
+use fastsecagg_tensor::codec::{Input, rounding_bound};
+use rand::CryptoRng;
 
 use super::confirm::Ballot;
 use super::inbox::{Inbox, Spare};
 use super::peers::{Keyring, Peers};
 use super::upload::Upload;
-use super::{Client, ClientSettings, Offer};
+use super::{Client, ClientSettings, Offer, warnings};
 use crate::crypto::{Wiped, advert_statement, has_fast_aes};
 use crate::error::ensure;
 use crate::wire::{self, Accept, Advert, Advertise, Done, Frame, Kind, Message, Survivors};
@@ -56,8 +56,10 @@ pub struct Completion {
     pub included: Vec<String>,
     /// The aggregate, if the server shares it.
     pub result: Option<Tensors>,
-    /// The most that a float of that aggregate is off by.
+    /// The most that a float of that aggregate is off by, before rounding to its type.
     pub error_bound: Option<f64>,
+    /// The most that rounding to its type adds.
+    pub rounding_bound: Option<f64>,
 }
 
 impl Session {
@@ -70,8 +72,8 @@ impl Session {
         rng: &mut impl CryptoRng,
     ) -> Self {
         let (key, settings) = (keyring.pair.public(), client.settings.clone());
-        let mut advert =
-            Advert { key, nonce: rng.random(), fast_aes: has_fast_aes(), signature: None };
+        let nonce = wire::nonce::draw(input.rounding, rng);
+        let mut advert = Advert { key, nonce, fast_aes: has_fast_aes(), signature: None };
         let statement = advert_statement(&offer.digest, &context.0, &settings.name, &advert);
         advert.signature = settings.identity().map(|identity| identity.sign(&statement));
         let sent = Advertise { context: context.0, advert };
@@ -90,24 +92,13 @@ impl Session {
         &self.offer
     }
 
-    /// What the owner of the update should know about it: clipping, and values below one step.
+    /// What the owner of the update should know about it, such as clipping.
     /// It is for the owner alone, and available until the key list comes.
     pub fn warnings(&self) -> Vec<String> {
-        let State::Advertised { input, .. } = &self.state else { return Vec::new() };
-        let (encoding, count) = (self.offer.plan.encoding(), input.clipped);
-        let plural = if count == 1 { "" } else { "s" };
-        let clipped = (count > 0)
-            .then(|| format!("{count} value{plural} clipped to [-{0}, {0}]", encoding.range));
-        let small = input.below_step.first().map(|first| {
-            let more = input.below_step.len() - 1;
-            format!(
-                "all values of {first}{} are below one step of {:.3e}, so rounding noise will swamp \
-                 them; lower the server's --range or raise its --bits",
-                if more > 0 { format!(" and of {more} more") } else { String::new() },
-                encoding.step()
-            )
-        });
-        clipped.into_iter().chain(small).collect()
+        match &self.state {
+            State::Advertised { input, .. } => warnings::about(input, self.offer.plan.encoding()),
+            _ => Vec::new(),
+        }
     }
 
     /// How far the aggregation has come, as this client sees it.
@@ -209,7 +200,7 @@ impl Session {
                 let (Sharing { peers, inbox, .. }, mut sealed) = (&mut *sharing, Vec::new());
                 run.iter()
                     .try_for_each(|frame| inbox.file(plan, peers, frame.body, &mut sealed))?;
-                inbox.open(plan, peers, sealed)?;
+                inbox.open(plan, sealed);
                 Ok(State::Sharing(sharing))
             }
             (State::Sharing(sharing), Kind::Survivors) if sharing.upload.is_none() => {
@@ -234,6 +225,7 @@ impl Session {
                 Ok(State::Complete(Completion {
                     iteration: self.offer.iteration,
                     included,
+                    rounding_bound: result.as_ref().map(rounding_bound),
                     result,
                     error_bound,
                 }))

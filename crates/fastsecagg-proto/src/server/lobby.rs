@@ -8,9 +8,9 @@ use super::{DropCause, Dropped, PeerId, Phase, Server, Transmit};
 use crate::crypto::{Transcript, advert_statement, is_sound_key};
 use crate::error::ensure;
 use crate::wire::{self, Accept, Advertise, Frame, KeyList, Kind, Member, check_name};
-use crate::{Cipher, Dismissal, Error};
+use crate::{Cipher, Dismissal, Error, Roster};
 
-/// Round 0 dropouts that are recorded beyond `N`, so that strangers cannot grow the report.
+/// Names that are remembered beyond the cohort's, so that strangers cannot grow the server.
 const SPARE_RECORDS: usize = 1024;
 
 #[derive(Default)]
@@ -56,6 +56,11 @@ impl Lobby {
             self.guests.iter().filter(|(_, guest)| guest.seated && guest.advertised.is_none());
         late.map(|(&peer, _)| peer).collect()
     }
+}
+
+/// A client that comes back has not dropped out. A breach of the protocol stays on its record.
+fn forgive(dropped: &mut Vec<Dropped>, name: &str) {
+    dropped.retain(|earlier| earlier.name != name || earlier.cause == DropCause::Violation);
 }
 
 impl Server {
@@ -107,6 +112,12 @@ impl Server {
         };
         ensure!(signed, Protocol, "its key is not signed as the server's roster requires");
         ensure!(is_sound_key(&advert.key), Protocol, "its key is of low order or malformed");
+        let owner = self.key_owners.owner(&advert.key);
+        ensure!(
+            owner.is_none_or(|owner| owner == guest.name),
+            Protocol,
+            "its key repeats one that another client has kept"
+        );
         ensure!(self.lobby.keys.insert(advert.key), Protocol, "its key repeats another client's");
         guest.advertised = Some(message);
         Ok(())
@@ -126,7 +137,7 @@ impl Server {
         }
         lobby.seated.insert(name.clone());
         lobby.departed.remove(name);
-        self.report.dropped.retain(|earlier| earlier.name != *name);
+        forgive(&mut self.report.dropped, name);
         if lobby.seated.len() + lobby.departed.len() >= clients {
             self.deadline = self.deadline.min(self.now + self.plan.round_timeout());
         }
@@ -151,8 +162,10 @@ impl Server {
         let declined = !seated && cause == DropCause::Left && !lobby.seated.contains(&name);
         self.dismiss(peer, Dismissal::Dropped, &reason);
         if has_room && (seated || declined) {
-            self.report.dropped.retain(|earlier| earlier.name != name);
-            self.report.dropped.push(Dropped { name, round: 0, cause, reason });
+            forgive(&mut self.report.dropped, &name);
+            if self.report.dropped.iter().all(|earlier| earlier.name != name) {
+                self.report.dropped.push(Dropped { name, round: 0, cause, reason });
+            }
         }
     }
 
@@ -188,7 +201,16 @@ impl Server {
             members.push((peer, Member { position: self.positions[members.len()], name, advert }));
         }
         members.sort_by_key(|(_, member)| member.position);
+        let names = self.plan.roster.as_ref().map_or(self.plan.clients(), Roster::size);
+        for (_, member) in &members {
+            self.key_owners.record(&member.name, member.advert.key, names + SPARE_RECORDS);
+        }
         self.seats = members.iter().map(|(peer, member)| Seat::new(*peer, member)).collect();
+        if self.plan.codec.has_weighted_floats() {
+            let outdated = self.seats.iter().filter(|seat| !seat.rounding.weighs_first);
+            self.report.outdated = outdated.map(|seat| seat.name.clone()).collect();
+            self.report.outdated.sort();
+        }
         self.connected = members.iter().map(|(peer, _)| *peer).zip(0..).collect();
 
         let all_fast = members.iter().all(|(_, member)| member.advert.fast_aes);

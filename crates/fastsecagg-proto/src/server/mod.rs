@@ -1,5 +1,6 @@
 //! The server's state machine for one aggregation.
 
+mod key_owners;
 mod lobby;
 mod reconstruct;
 mod report;
@@ -16,6 +17,7 @@ use rand::{CryptoRng, RngExt};
 use crate::crypto::{Digest, Transcript, digest};
 use crate::wire::{self, AggregationId, Done, Frame, Kind, Leave, Message, printable};
 use crate::{Dismissal, Error, Plan};
+use key_owners::KeyOwners;
 use lobby::Lobby;
 pub use reconstruct::{Aggregated, SumShares};
 pub use report::{DropCause, Dropped, Phase, Progress, Report, RoundCost};
@@ -51,6 +53,7 @@ pub struct Server {
     now: Duration,
     round_start: Duration,
     lobby: Lobby,
+    key_owners: KeyOwners,
     /// Positions in a random order, so that neighbours who fail together erase a random pattern.
     positions: Vec<u32>,
     /// From Round 1 on: C0, in the order of the key list.
@@ -91,6 +94,7 @@ impl Server {
             deadline: now + plan.join_timeout(),
             round_start: now,
             lobby: Lobby::default(),
+            key_owners: KeyOwners::default(),
             seats: Vec::new(),
             connected: HashMap::new(),
             awaited: 0,
@@ -102,6 +106,12 @@ impl Server {
             now,
             positions,
         }
+    }
+
+    /// Takes over what the previous aggregation knew of clients' kept keys, so that no member can
+    /// claim another's. Call it before the first invitation.
+    pub fn follow(&mut self, previous: Self) {
+        self.key_owners = previous.key_owners;
     }
 
     /// The offer, for a driver that learns a peer's name only from its answer. Such a driver

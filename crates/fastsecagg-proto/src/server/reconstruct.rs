@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fastsecagg_tensor::Tensors;
-use fastsecagg_tensor::codec::Assembler;
+use fastsecagg_tensor::codec::{Assembler, Rounding, rounding_bound};
 use fastshare_core::Decoder;
 
 use crate::crypto::Transcript;
@@ -13,7 +13,8 @@ use crate::{Error, Plan};
 pub struct SumShares {
     pub(super) plan: Arc<Plan>,
     pub(super) transcript: Transcript,
-    pub(super) included: usize,
+    /// How each member of C1 rounds.
+    pub(super) included: Vec<Rounding>,
     pub(super) positions: Vec<usize>,
     pub(super) shares: Vec<Vec<u8>>,
 }
@@ -28,13 +29,15 @@ pub struct Aggregated {
     pub total_weight: u128,
     /// The most that any float is off by, before rounding to its type. 0 without floats.
     pub error_bound: f64,
+    /// The most that rounding to its type adds. 0 for float64 and integers.
+    pub rounding_bound: f64,
 }
 
 impl SumShares {
     /// Decodes and checks every stripe.
     pub fn reconstruct(self) -> Result<Aggregated, Error> {
         let plan = &self.plan;
-        let mut assembler = Assembler::new(&plan.codec, self.included);
+        let mut assembler = Assembler::new(&plan.codec, self.included.len());
         let (mut decoders, mut secrets) = (Vec::new(), Vec::new());
         for stripe in plan.stripes.iter() {
             let section = stripe.section;
@@ -60,8 +63,17 @@ impl SumShares {
             assembler.push(stripe.place, &section.fields, &residues)?;
         }
         let (tensors, total_weight) = assembler.finish()?;
-        let error_bound = plan.error_bound(Some(total_weight)).unwrap_or(0.0);
-        Ok(Aggregated { tensors, total_weight, error_bound })
+        let error_bound = if plan.codec.has_floats() {
+            plan.codec.error_bound(total_weight, &self.included)
+        } else {
+            0.0
+        };
+        Ok(Aggregated {
+            rounding_bound: rounding_bound(&tensors),
+            tensors,
+            total_weight,
+            error_bound,
+        })
     }
 
     fn explain(&self, error: &fastshare_core::Error) -> Error {

@@ -129,9 +129,27 @@ pub struct Report {
     pub cipher: Option<Cipher>,
     /// The positions below `N` whose sum-shares were missing at reconstruction.
     pub erased: Vec<usize>,
+    /// Clients of release 0.1 in a weighted aggregation, sorted. The result can give away their
+    /// weights and updates.
+    pub outdated: Vec<String>,
 }
 
 impl Report {
+    /// What the operator should be told about [`Report::outdated`], if anything.
+    pub fn warning(&self) -> Option<String> {
+        const LISTED: usize = 5;
+        let mut names = self.outdated[..self.outdated.len().min(LISTED)].join(", ");
+        if self.outdated.len() > LISTED {
+            names += &format!(" and {} more", self.outdated.len() - LISTED);
+        }
+        (!self.outdated.is_empty()).then(|| {
+            format!(
+                "a weighted aggregate can give away the weights and updates of clients that run \
+                 FastSecAgg 0.1; upgrade {names}"
+            )
+        })
+    }
+
     pub(super) fn new(iteration: u64) -> Self {
         let (included, dropped, erased) = Default::default();
         Self {
@@ -142,6 +160,7 @@ impl Report {
             rounds: Default::default(),
             cipher: None,
             erased,
+            outdated: Vec::new(),
         }
     }
 }

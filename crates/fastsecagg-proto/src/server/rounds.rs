@@ -1,5 +1,7 @@
 //! Rounds 1 and 2 on the server: relay the shares, announce C1, collect the sum-shares.
 
+use fastsecagg_tensor::codec::Rounding;
+
 use super::{PeerId, Phase, Server, SumShares, Transmit};
 use crate::Error;
 use crate::crypto::TAG_BYTES;
@@ -19,6 +21,7 @@ pub(super) struct Seat {
     pub relay: Vec<u8>,
     /// Its confirmation tags, and later its sum-share.
     pub reply: Vec<u8>,
+    pub rounding: Rounding,
     position: usize,
     /// The stripe and the recipient of the next chunk that it owes.
     cursor: [usize; 2],
@@ -33,6 +36,7 @@ impl Seat {
             counted: false,
             relay: Vec::new(),
             reply: Vec::new(),
+            rounding: wire::nonce::rounding(&member.advert.nonce),
             position: member.position as usize,
             cursor: [0, 0],
         }
@@ -153,7 +157,8 @@ impl Server {
         }
         self.report.erased =
             (0..self.plan.clients()).filter(|p| positions.binary_search(p).is_err()).collect();
-        let included = self.seats.iter().filter(|seat| seat.counted).count();
+        let included =
+            self.seats.iter().filter(|seat| seat.counted).map(|seat| seat.rounding).collect();
         Some(SumShares {
             plan: self.plan.clone(),
             transcript: self.transcript,

@@ -3,6 +3,7 @@
 
 mod fields;
 mod messages;
+pub(crate) mod nonce;
 mod text;
 
 use serde::Serialize;

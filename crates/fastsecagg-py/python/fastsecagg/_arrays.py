@@ -4,12 +4,16 @@ import numbers
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .errors import FastSecAggError, InputError, SettingsError
+from .results import Outcome
+
+if TYPE_CHECKING:
+    from ._native import _Outcome
 
 Spec = tuple[str, str, list[int]]
 RawResult = list[tuple[Spec, bytearray]]
@@ -24,6 +28,10 @@ def whole(name: str, value: Any, error: type[FastSecAggError] = SettingsError) -
     return int(value)
 
 
+def _is_torch_bfloat16(value: Any) -> bool:
+    return hasattr(value, "detach") and "bfloat16" in str(getattr(value, "dtype", ""))
+
+
 def _to_array(name: str, value: Any) -> NDArray[Any]:
     label = f"tensor {name!r}" if name else "the update"
     if isinstance(value, str | os.PathLike):
@@ -31,7 +39,7 @@ def _to_array(name: str, value: Any) -> NDArray[Any]:
     try:
         if hasattr(value, "detach"):  # PyTorch, whose bfloat16 NumPy cannot take
             value = value.detach().cpu()
-            value = (value.float() if "bfloat16" in str(value.dtype) else value).numpy()
+            value = (value.float() if _is_torch_bfloat16(value) else value).numpy()
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{label} does not convert to an array: {error}") from error
@@ -53,8 +61,8 @@ def _from_raw(spec: Spec, data: bytearray) -> NDArray[Any]:
         return (halves << 16).view(np.float32).reshape(shape)
 
 
-def _flatten(update: Any) -> tuple[dict[str, NDArray[Any]], Rebuild]:
-    """Name the arrays as ``numpy.savez`` would, and say how to put a result in the same form."""
+def _flatten(update: Any) -> tuple[dict[str, Any], Rebuild]:
+    """Name the values as ``numpy.savez`` would, and say how to put a result in the same form."""
     shape: Callable[[list[Any]], Any]
     if isinstance(update, Mapping):
         keys, values = list(update), list(update.values())
@@ -78,9 +86,7 @@ def _flatten(update: Any) -> tuple[dict[str, NDArray[Any]], Rebuild]:
         arrays = {spec[0]: _from_raw(spec, data) for spec, data in raw}
         return shape([arrays[name] for name in names] if len(names) > 1 else [*arrays.values()])
 
-    return {
-        name: _to_array(name, value) for name, value in zip(names, values, strict=True)
-    }, rebuild
+    return dict(zip(names, values, strict=True)), rebuild
 
 
 def _spec(name: str, array: NDArray[Any]) -> Spec:
@@ -91,11 +97,30 @@ def template_of(template: Any) -> tuple[list[Spec], Rebuild]:
     """The names, types and shapes of an update, or of one float32 vector of this length."""
     if isinstance(template, numbers.Integral):
         return [("", "float32", [whole("length", template)])], _flatten(0.0)[1]
-    arrays, rebuild = _flatten(template)
-    return [_spec(name, array) for name, array in arrays.items()], rebuild
+    values, rebuild = _flatten(template)
+    return [_spec(name, _to_array(name, value)) for name, value in values.items()], rebuild
+
+
+def _raw_tensor(name: str, value: Any) -> tuple[Spec, bytes]:
+    array = _to_array(name, value)
+    if _is_torch_bfloat16(value):
+        # Narrowed again, because a weighted value is protected according to the type it is held in.
+        halves = np.asarray(array.view(np.uint32) >> 16).astype(np.uint16)
+        return (name, "bfloat16", list(array.shape)), halves.tobytes()
+    return _spec(name, array), array.tobytes()
 
 
 def update_of(update: Any) -> tuple[list[tuple[Spec, bytes]], Rebuild]:
     """A copy of the values in C order, so that other threads may go on changing the arrays."""
-    arrays, rebuild = _flatten(update)
-    return [(_spec(name, array), array.tobytes()) for name, array in arrays.items()], rebuild
+    values, rebuild = _flatten(update)
+    return [_raw_tensor(name, value) for name, value in values.items()], rebuild
+
+
+def outcome_of(raw: "_Outcome", rebuild: Rebuild) -> Outcome:
+    return Outcome(
+        result=rebuild(raw["result"]),
+        total_weight=raw["total_weight"],
+        error_bound=raw["error_bound"],
+        report=raw["report"],
+        rounding_bound=raw["rounding_bound"],
+    )

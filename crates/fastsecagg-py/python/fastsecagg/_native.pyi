@@ -1,5 +1,5 @@
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 from ._arrays import RawResult, Spec
 from ._sharing import Sharing
@@ -9,8 +9,23 @@ from .settings import Path, Settings
 VERSION: str
 
 _Update = list[tuple[Spec, bytes]]
-_Outcome = tuple[RawResult, int, float, Report]
 _Step = tuple[bytes, bytes | None]
+
+class _Outcome(TypedDict):
+    result: RawResult
+    total_weight: int
+    error_bound: float
+    rounding_bound: float
+    report: Report
+    warning: str | None
+
+class _Completion(TypedDict):
+    iteration: int
+    included: list[str]
+    result: RawResult | None
+    error_bound: float | None
+    rounding_bound: float | None
+    warnings: list[str]
 
 def plan(clients: int, template: list[Spec], settings: Settings) -> dict[str, Any]: ...
 def generate_identity(name: str, directory: Path) -> list[Path]: ...
@@ -25,12 +40,7 @@ class Server:
 
 class Client:
     def __init__(
-        self,
-        server: str,
-        policy: Mapping[str, Any],
-        server_key: Path | None,
-        connect_timeout: float,
-        wait_timeout: float,
+        self, server: str, policy: Mapping[str, Any], options: Mapping[str, Any]
     ) -> None: ...
     def aggregate(
         self,
@@ -39,7 +49,7 @@ class Client:
         context: bytes,
         iteration: int | None,
         drop_at: str | None,
-    ) -> tuple[int, list[str], RawResult | None, float | None, list[str]]: ...
+    ) -> _Completion: ...
     def close(self) -> None: ...
 
 class ServerMachine:

@@ -1,13 +1,12 @@
 """A server and a client over TCP. Calls release the GIL, and Ctrl-C interrupts them."""
 
 import pathlib
-import secrets
 import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
 from . import _native
-from ._arrays import template_of, update_of, whole
+from ._arrays import outcome_of, template_of, update_of, whole
 from .errors import InputError, UpdateWarning
 from .results import Completion, Outcome
 from .settings import Path, Settings
@@ -54,8 +53,10 @@ class Server:
 
     def aggregate(self) -> Outcome:
         """Wait for the clients and return their aggregate, or raise ``AbortedError``."""
-        raw, total_weight, error_bound, report = self._server.aggregate()
-        return Outcome(self._rebuild(raw), total_weight, error_bound, report)
+        raw = self._server.aggregate()
+        if raw["warning"]:
+            warnings.warn(raw["warning"], UpdateWarning, stacklevel=2)
+        return outcome_of(raw, self._rebuild)
 
     def close(self) -> None:
         """Deliver what clients are still owed, and disconnect them."""
@@ -73,6 +74,7 @@ class Client:
 
     The arguments are the client's flags of the same names. ``identity``, ``roster`` and
     ``server_key`` are files, and together turn on roster mode. Timeouts are in seconds.
+    In roster mode, or with ``state_dir``, a ledger warns of an update that is sent a second time.
     """
 
     def __init__(
@@ -90,9 +92,11 @@ class Client:
         rekey_every: int = 1,
         connect_timeout: float = 60.0,
         wait_timeout: float = 3600.0,
+        state_dir: Path | None = None,
+        allow_resubmit: bool = False,
     ) -> None:
         policy = dict(
-            name=f"client-{secrets.token_hex(6)}" if name is None else name,
+            name=name,
             identity=identity,
             roster=roster,
             min_clients=min_clients,
@@ -101,7 +105,14 @@ class Client:
             clip=clip,
             rekey_every=rekey_every,
         )
-        self._client = _native.Client(server, policy, server_key, connect_timeout, wait_timeout)
+        options = dict(
+            server_key=server_key,
+            connect_timeout=connect_timeout,
+            wait_timeout=wait_timeout,
+            state_dir=state_dir,
+            allow_resubmit=allow_resubmit,
+        )
+        self._client = _native.Client(server, policy, options)
 
     def aggregate(
         self,
@@ -123,13 +134,15 @@ class Client:
         """
         raw, rebuild = update_of(update)
         weight = whole("weight", weight, InputError)
-        number, included, result, error_bound, notes = self._client.aggregate(
-            raw, weight, bytes(memoryview(context)), iteration, drop_at
-        )
-        for note in notes:
-            warnings.warn(note, UpdateWarning, stacklevel=2)
+        done = self._client.aggregate(raw, weight, bytes(memoryview(context)), iteration, drop_at)
+        for warning in done["warnings"]:
+            warnings.warn(warning, UpdateWarning, stacklevel=2)
         return Completion(
-            number, included, None if result is None else rebuild(result), error_bound
+            iteration=done["iteration"],
+            included=done["included"],
+            result=None if done["result"] is None else rebuild(done["result"]),
+            error_bound=done["error_bound"],
+            rounding_bound=done["rounding_bound"],
         )
 
     def close(self) -> None:

@@ -46,4 +46,4 @@ class ReconstructionError(FastSecAggError):
 
 
 class UpdateWarning(UserWarning):
-    """Values were clipped, or are too small for the aggregation's precision."""
+    """An update was clipped, repeated or too fine for the step, or is open to a weighted sum."""

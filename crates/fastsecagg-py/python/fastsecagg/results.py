@@ -1,6 +1,6 @@
 """What calls return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -32,6 +32,8 @@ class Report:
     included: list[str]
     dropped: list[Dropped]
     rounds: list[Round]
+    outdated: list[str] = field(default_factory=list)
+    """Clients of release 0.1 in a weighted aggregation, whose weights the result can give away."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,10 @@ class Outcome:
     result: Any
     total_weight: int
     error_bound: float
+    """The most that a float is off by, before rounding to its type."""
     report: Report
+    rounding_bound: float = 0.0
+    """The most that rounding to its type adds."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class Completion:
     included: list[str]
     result: Any
     error_bound: float | None
+    rounding_bound: float | None = None
 
 
 @dataclass(frozen=True)

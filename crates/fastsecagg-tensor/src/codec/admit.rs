@@ -5,7 +5,8 @@ use std::fmt;
 use fastshare_core::Backend;
 use rayon::prelude::*;
 
-use super::{BATCH, Codec};
+use super::spread::looks_widened;
+use super::{BATCH, Codec, Rounding};
 use crate::{DType, Error, Tensor, TensorSpec, Tensors};
 
 /// A tensor this large is worth scanning on several cores.
@@ -20,6 +21,10 @@ pub struct Input {
     pub clipped: u64,
     /// Float tensors that are not zero but lie wholly within one step of it, as messages name them.
     pub below_step: Vec<String>,
+    /// Weighted tensors whose values all fit a 16-bit type that they are not held in.
+    pub widened: Vec<String>,
+    /// How its floats will be rounded.
+    pub rounding: Rounding,
 }
 
 impl Input {
@@ -54,7 +59,9 @@ impl Codec {
             });
         }
         let tensors = update.arrange(&self.schema)?;
-        let (mut clipped, mut below_step) = (0, Vec::new());
+        let mut clipped = 0;
+        let mut below_step = Vec::new();
+        let mut widened = Vec::new();
         for (tensor, wanted) in tensors.iter().zip(self.schema.specs()) {
             if wanted.dtype().is_float() {
                 let (outside, largest) = self.check_floats(tensor, wanted, clip)?;
@@ -62,11 +69,15 @@ impl Codec {
                 if largest > 0.0 && largest < self.encoding.step() {
                     below_step.push(wanted.label());
                 }
+                if self.encoding.max_weight > 1 && looks_widened(tensor) {
+                    widened.push(wanted.label());
+                }
             } else {
                 self.check_integers(tensor, wanted)?;
             }
         }
-        Ok(Input { tensors, weight, clipped, below_step })
+        let rounding = self.rounding(tensors.iter().map(Tensor::spec));
+        Ok(Input { tensors, weight, clipped, below_step, widened, rounding })
     }
 
     /// Returns the number of values outside the range, and the largest magnitude.
@@ -154,7 +165,7 @@ impl Codec {
 }
 
 /// The bits of the largest magnitude as a float64. Magnitudes order as their bits do, NaN on top.
-fn largest_magnitude(dtype: DType, bytes: &[u8]) -> u64 {
+pub(super) fn largest_magnitude(dtype: DType, bytes: &[u8]) -> u64 {
     Backend::best().vectorise(
         #[inline(always)]
         || {

@@ -1,14 +1,24 @@
-//! From values to residues: round, then multiply by the weight, then reduce.
+//! From values to residues: to weighted integers, and then modulo each prime.
 
 use std::ops::Range;
 
 use fastshare_core::{Backend, Field, Multiplier};
 use rand::Rng;
 
+use super::round::{Weighting, clip, round};
+use super::spread::{SPREAD_TYPES, spread};
 use super::{BATCH, Codec, Input};
+use crate::DType;
+use crate::precision::Precision;
 
-/// Adding this to a float64 below 2^51 rounds it to an integer, which lands in the low bits.
-const ROUNDER: f64 = (3u64 << 51) as f64;
+/// One batch of values in each of its forms, and its random bits.
+struct Batch {
+    floats: [f64; BATCH],
+    integers: [i128; BATCH],
+    weighted: [i64; BATCH],
+    dither: [u64; BATCH],
+    spreading: [u32; BATCH],
+}
 
 impl Codec {
     /// Writes a range of a section modulo each field, to the front of the matching `residues`.
@@ -27,72 +37,132 @@ impl Codec {
                 residues[0] = reducer.wide(input.weight.into());
             }
         }
-        // The first field's buffer holds the random bits until the residues replace them.
+        // The first field's buffer holds the rounding noise until the residues replace it.
         let section = &self.sections[section];
         if section.parts.iter().any(|&(tensor, _)| self.schema.specs()[tensor].dtype().is_float()) {
             let skip = section.parts[0].1.start.saturating_sub(range.start);
             rng.fill_bytes(bytemuck::cast_slice_mut(&mut residues[0][skip..range.len()]));
         }
-        let (mut floats, mut rounded, mut integers) = ([0.0; BATCH], [0; BATCH], [0; BATCH]);
-        let (levels, weight) = (self.encoding.levels(), input.weight as i64);
-        let scale = levels / self.encoding.range;
+        let mut batch = Batch {
+            floats: [0.0; BATCH],
+            integers: [0; BATCH],
+            weighted: [0; BATCH],
+            dither: [0; BATCH],
+            spreading: [0; BATCH],
+        };
 
         for piece in section.pieces(range) {
-            let (tensor, count) = (&input.tensors[piece.tensor], piece.place.len());
-            let (dtype, bytes) = (tensor.spec().dtype(), tensor.tail(piece.first));
+            let tensor = &input.tensors[piece.tensor];
+            let dtype = tensor.spec().dtype();
+            let bytes = tensor.tail(piece.first);
             let stride = BATCH * dtype.size();
             Backend::prefetch(bytes.get(2 * stride..3 * stride).unwrap_or_default());
+
             if !self.schema.specs()[piece.tensor].dtype().is_float() {
-                dtype.read_integers(bytes, &mut integers[..count]);
+                dtype.read_integers(bytes, &mut batch.integers[..piece.place.len()]);
                 for (reducer, residues) in reducers.iter().zip(residues.iter_mut()) {
-                    for (residue, value) in residues[piece.place.clone()].iter_mut().zip(&integers)
-                    {
-                        *residue = reducer.wide(value * i128::from(weight));
+                    let residues = &mut residues[piece.place.clone()];
+                    for (residue, value) in residues.iter_mut().zip(&batch.integers) {
+                        *residue = reducer.wide(value * i128::from(input.weight));
                     }
                 }
                 continue;
             }
-            Backend::best().vectorise(
-                #[inline(always)]
-                || {
-                    dtype.read_floats(bytes, &mut floats[..count]);
-                    let first = &mut residues[0][piece.place.clone()];
-                    if let [field] = fields {
-                        // One prime holds the whole sum, so a weighted value lies in (-q, q).
-                        for (residue, &value) in first.iter_mut().zip(&floats) {
-                            let level = round(value * scale, levels, *residue) as u32;
-                            let weighted = level.wrapping_mul(weight as u32);
-                            *residue = field.add(weighted, field.modulus());
-                        }
-                        return;
-                    }
-                    for ((level, &value), &noise) in rounded.iter_mut().zip(&floats).zip(&*first) {
-                        *level = round(value * scale, levels, noise).wrapping_mul(weight);
-                    }
-                    for (reducer, residues) in reducers.iter().zip(residues.iter_mut()) {
-                        for (residue, &level) in
-                            residues[piece.place.clone()].iter_mut().zip(&rounded)
-                        {
-                            *residue = reducer.narrow(level);
-                        }
-                    }
-                },
-            );
+            let noise = &residues[0][piece.place.clone()];
+            if self.encoding.max_weight == 1 {
+                self.round_unweighted(dtype, bytes, input.weight, noise, &mut batch);
+            } else {
+                self.round_weighted(dtype, bytes, input.weight, noise, &mut batch, rng);
+            }
+            reduce(&batch.weighted, &reducers, piece.place, residues);
         }
+    }
+
+    /// Fills `batch.weighted`, one value for each word of noise. The weight is 0 or 1.
+    fn round_unweighted(
+        &self,
+        dtype: DType,
+        bytes: &[u8],
+        weight: u64,
+        noise: &[u32],
+        batch: &mut Batch,
+    ) {
+        let levels = self.encoding.levels();
+        let scale = levels / self.encoding.range;
+        let kept_bits = (weight as i64).wrapping_neg();
+        Backend::best().vectorise(
+            #[inline(always)]
+            || {
+                dtype.read_floats(bytes, &mut batch.floats[..noise.len()]);
+                let values = batch.floats.iter().zip(noise);
+                for (level, (&value, &noise)) in batch.weighted.iter_mut().zip(values) {
+                    *level = round(clip(value * scale, levels), noise) & kept_bits;
+                }
+            },
+        );
+    }
+
+    /// Fills `batch.weighted`, one value for each word of noise.
+    fn round_weighted(
+        &self,
+        dtype: DType,
+        bytes: &[u8],
+        weight: u64,
+        noise: &[u32],
+        batch: &mut Batch,
+        rng: &mut impl Rng,
+    ) {
+        let count = noise.len();
+        let levels = self.encoding.levels();
+        let scale = levels / self.encoding.range;
+        let weighting = Weighting::new(weight, levels);
+        let coarse = Precision::of(dtype).filter(|_| SPREAD_TYPES.contains(&dtype));
+        if coarse.is_some() {
+            rng.fill_bytes(bytemuck::cast_slice_mut(&mut batch.spreading[..count]));
+        }
+        rng.fill_bytes(bytemuck::cast_slice_mut(&mut batch.dither[..count]));
+        Backend::best().vectorise(
+            #[inline(always)]
+            || {
+                let floats = &mut batch.floats[..count];
+                dtype.read_floats(bytes, floats);
+                if let Some(precision) = coarse {
+                    spread(precision, floats, &batch.spreading);
+                }
+                for index in 0..count {
+                    let value = clip(floats[index] * scale, levels);
+                    batch.weighted[index] =
+                        weighting.apply(value, batch.dither[index], noise[index]);
+                }
+            },
+        );
     }
 }
 
-/// Clips to `[-levels, levels]` and rounds away from the nearest integer with a probability equal
-/// to the distance from it. That is unbiased to 2^-32 of a step, and whole numbers never move.
-#[inline(always)]
-fn round(value: f64, levels: f64, noise: u32) -> i64 {
-    let value = std::hint::select_unpredictable(value < levels, value, levels);
-    let value = std::hint::select_unpredictable(value > -levels, value, -levels);
-    let nearest = value + ROUNDER;
-    let pull =
-        (value - (nearest - ROUNDER)) + f64::from(noise as i32) * (1.0 / (1u64 << 32) as f64);
-    let level = nearest.to_bits().wrapping_sub(ROUNDER.to_bits()) as i64;
-    level.wrapping_add(i64::from(pull >= 0.5)).wrapping_sub(i64::from(pull < -0.5))
+/// Writes the front of `weighted` to `place` in each field's residues.
+fn reduce(
+    weighted: &[i64],
+    reducers: &[Reducer],
+    place: Range<usize>,
+    residues: &mut [&mut [u32]],
+) {
+    Backend::best().vectorise(
+        #[inline(always)]
+        || {
+            if let [Reducer { field, .. }] = *reducers {
+                // One prime holds the whole sum, so a weighted value lies in (-q, q).
+                for (residue, &value) in residues[0][place].iter_mut().zip(weighted) {
+                    *residue = field.add(value as u32, field.modulus());
+                }
+                return;
+            }
+            for (reducer, residues) in reducers.iter().zip(residues) {
+                for (residue, &value) in residues[place.clone()].iter_mut().zip(weighted) {
+                    *residue = reducer.narrow(value);
+                }
+            }
+        },
+    );
 }
 
 /// Reduces signed integers by 32-bit limbs, without dividing. Flipping the sign bit makes a value

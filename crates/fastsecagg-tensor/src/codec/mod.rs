@@ -5,14 +5,20 @@
 //! of the first section.
 
 mod admit;
+mod bound;
 mod decode;
 mod encode;
+mod fingerprint;
+mod round;
+mod spread;
 
 use std::ops::Range;
 
 use crate::{Encoding, Error, Schema};
 pub use admit::Input;
+pub use bound::{Rounding, rounding_bound};
 pub use decode::Assembler;
+pub use fingerprint::fingerprint;
 
 /// Values converted at a time, so that the intermediate forms stay in the first-level cache.
 const BATCH: usize = 1024;

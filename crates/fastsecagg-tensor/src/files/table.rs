@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use super::Problem;
+use crate::tensor::Origin;
 use crate::{DType, Tensor};
 
 struct Row {
@@ -26,12 +27,14 @@ pub(super) fn read(text: &str, expected: Option<usize>) -> Result<Tensor, Proble
     let mut delimiter =
         [';', '\t', ','].into_iter().find(|&mark| sample.iter().any(|line| line.contains(mark)));
 
+    let mut ambiguous = false;
     let named_columns = lines.iter().any(|(_, line)| !looks_numeric(line) && line.contains(','));
     if delimiter == Some(',') && !named_columns && could_be_decimal_commas(&sample) {
         let certain = sample.iter().any(|line| match line.trim().split_once(',') {
             Some((_, fraction)) => fraction.len() > 1 && fraction.starts_with('0'),
             None => true,
         });
+        ambiguous = !certain;
         if expected == Some(sample.len()) || certain {
             delimiter = Some('\t');
         } else if expected.is_none() {
@@ -44,8 +47,12 @@ pub(super) fn read(text: &str, expected: Option<usize>) -> Result<Tensor, Proble
     }
     let mut rows = split(&lines, delimiter)?;
     drop_headings(&mut rows, delimiter.is_none());
-    drop_column_numbers(&mut rows, expected)?;
-    to_tensor(&rows, delimiter == Some(';'))
+    ambiguous |= drop_column_numbers(&mut rows, expected)?;
+    let mut tensor = to_tensor(&rows, delimiter == Some(';'))?;
+    if ambiguous {
+        tensor.origin = Origin::AmbiguousText(text.to_owned().into());
+    }
+    Ok(tensor)
 }
 
 /// A spreadsheet's `#DIV/0!` or `#N/A` is a broken value, and its row must not vanish.
@@ -126,11 +133,12 @@ fn drop_headings(rows: &mut Vec<Row>, split_on_spaces: bool) {
 
 /// pandas heads unnamed columns `0, 1, 2`, which looks like data. It writes every float with a
 /// point or an exponent, and that tells the two apart, short of proof.
-fn drop_column_numbers(rows: &mut Vec<Row>, expected: Option<usize>) -> Result<(), Problem> {
-    let [first, rest @ ..] = &rows[..] else { return Ok(()) };
+/// Returns whether `expected` decided.
+fn drop_column_numbers(rows: &mut Vec<Row>, expected: Option<usize>) -> Result<bool, Problem> {
+    let [first, rest @ ..] = &rows[..] else { return Ok(false) };
     let cells = || rest.iter().flat_map(|row| &row.cells);
     if rest.is_empty() || !counts_from_zero(&first.cells) {
-        return Ok(());
+        return Ok(false);
     }
     let floats = cells().all(|cell| cell.parse::<i128>().is_err());
     let fits_without = expected == Some(cells().count());
@@ -143,7 +151,7 @@ fn drop_column_numbers(rows: &mut Vec<Row>, expected: Option<usize>) -> Result<(
             first.line
         )));
     }
-    Ok(())
+    Ok(floats)
 }
 
 fn to_tensor(rows: &[Row], semicolons: bool) -> Result<Tensor, Problem> {
@@ -184,7 +192,7 @@ fn to_tensor(rows: &[Row], semicolons: bool) -> Result<Tensor, Problem> {
         };
         Tensor::from_values("", &shape, &cells().map(float).collect::<Result<Vec<f64>, _>>()?)?
     };
-    tensor.from_text = true;
+    tensor.origin = Origin::Text;
     Ok(tensor)
 }
 

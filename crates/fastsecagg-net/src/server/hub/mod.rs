@@ -33,6 +33,8 @@ pub(super) struct Hub {
 pub(super) struct State {
     plan: Arc<Plan>,
     machine: Option<Machine>,
+    /// The latest aggregation that is over.
+    retired: Option<Machine>,
     /// By age, since numbers only rise.
     links: BTreeMap<PeerId, Link>,
     store: Store,
@@ -92,6 +94,7 @@ impl Hub {
             store: Store::new(&plan, &options)?,
             plan: plan.clone(),
             machine: None,
+            retired: None,
             links: BTreeMap::new(),
             next_peer: 0,
             most_connections,
@@ -158,13 +161,13 @@ impl State {
         }
         self.iteration += 1;
         let now = self.epoch.elapsed();
-        self.machine = Some(Machine::new(
-            self.plan.clone(),
-            self.iteration,
-            self.last_iteration,
-            now,
-            &mut system_rng(),
-        ));
+        let plan = self.plan.clone();
+        let mut machine =
+            Machine::new(plan, self.iteration, self.last_iteration, now, &mut system_rng());
+        if let Some(previous) = self.retired.take() {
+            machine.follow(previous);
+        }
+        self.machine = Some(machine);
         if let Some(reason) = self.stopped.clone() {
             self.drive(|machine, now| machine.abort(&reason, now));
         }
@@ -174,10 +177,11 @@ impl State {
         Ok(())
     }
 
-    /// Forgets a finished aggregation.
+    /// Puts away a finished aggregation.
     pub fn retire(&mut self) {
         let status = self.status();
-        (self.earlier_bytes, self.machine) = ([status.bytes_in, status.bytes_out], None);
+        self.earlier_bytes = [status.bytes_in, status.bytes_out];
+        self.retired = self.machine.take();
     }
 
     /// Calls the state machine, if there is one, and carries out what it asks for.
@@ -206,6 +210,12 @@ impl State {
         let (phase, deadline) = (machine.phase(), machine.deadline());
         if phase != before.0 && phase < Phase::Reconstruction {
             tracing::info!(clients = machine.progress().present, "{phase} begins");
+        }
+        if phase != before.0
+            && phase == Phase::Shares
+            && let Some(warning) = machine.report().warning()
+        {
+            tracing::warn!("{warning}");
         }
         if phase != before.0 && phase == Phase::Over {
             self.links

@@ -21,9 +21,8 @@ impl State {
             let rank = |peer, role| match role {
                 Role::Closing { .. } => Some(0),
                 Role::Handshake => Some(1),
-                Role::Idle => Some(2),
                 Role::Active if seated(peer) => None,
-                Role::Waiting(_) | Role::Active => Some(3),
+                Role::Idle | Role::Waiting(_) | Role::Active => Some(2),
             };
             let (_, victim) = self
                 .links

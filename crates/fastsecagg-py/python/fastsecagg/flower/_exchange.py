@@ -1,14 +1,16 @@
 """One aggregation over a Grid: a strategy's training messages in, replies for it out."""
 
 from dataclasses import dataclass, field
+from logging import WARNING
 from typing import Any
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+from flwr.common import log
 from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from .. import _native
-from .._arrays import template_of
+from .._arrays import outcome_of, template_of
 from ..errors import SettingsError
 from ..results import Outcome
 from ..settings import Settings
@@ -46,8 +48,10 @@ class Exchange:
             mail = {
                 node: _records.wrap(frames) for node in nodes if (frames := machine.take_mail(node))
             }
-        raw, total_weight, error_bound, report = machine.outcome()
-        return Outcome(rebuild(raw), total_weight, error_bound, report)
+        raw = machine.outcome()
+        if raw["warning"]:
+            log(WARNING, "FastSecAgg: %s", raw["warning"])
+        return outcome_of(raw, rebuild)
 
     def _model(self) -> dict[str, Any]:
         records = list(next(iter(self.instructions.values())).content.array_records.values())

@@ -155,7 +155,7 @@ class FastSecAggWorkflow:
                 INFO,
                 "FastSecAgg: the mean of %s nodes, within %.1e",
                 len(report.included),
-                outcome.error_bound,
+                outcome.error_bound + outcome.rounding_bound,
             )
 
 

@@ -1,0 +1,143 @@
+//! What a client remembers across restarts: the updates that it has sent, and the limits that it
+//! has answered.
+//!
+//! Each client name has a directory with the files `lock`, `uploads` and `limits.json`. All work is
+//! done under an exclusive lock, which the system frees however a process ends. A record reaches
+//! the disk before the message that it is about leaves.
+
+mod answers;
+mod uploads;
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use crate::Error;
+pub(super) use uploads::{History, Upload};
+
+/// The lock is held for milliseconds, so a process that holds it this long is stuck.
+const LOCK_PATIENCE: Duration = Duration::from_secs(20);
+
+/// One client's directory.
+#[derive(Debug, Clone)]
+pub(super) struct Ledger {
+    directory: PathBuf,
+}
+
+/// The ledger, with every other process and thread kept out.
+pub(super) struct Locked<'a> {
+    directory: &'a Path,
+    _lock: File,
+}
+
+/// `fastsecagg` under `$XDG_STATE_HOME` or `~/.local/state`.
+pub(super) fn default_state_dir() -> Result<PathBuf, Error> {
+    let chosen = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
+    let usual = std::env::home_dir().map(|home| home.join(".local/state"));
+    match chosen.into_iter().chain(usual).find(|path| path.is_absolute()) {
+        Some(path) => Ok(path.join("fastsecagg")),
+        None => Err(Error::Ledger(
+            "this client has no home directory for its ledger; give it a --state-dir".into(),
+        )),
+    }
+}
+
+/// A name as one harmless path component. No name gives `+anonymous`, since `+` is escaped.
+fn directory_name(name: Option<&str>) -> String {
+    let Some(name) = name else { return "+anonymous".into() };
+    let mut escaped = String::new();
+    for (index, byte) in name.bytes().enumerate() {
+        let plain = byte.is_ascii_alphanumeric() || b"-_@".contains(&byte);
+        if plain || (byte == b'.' && index > 0) {
+            escaped.push(byte.into());
+        } else {
+            escaped += &format!("%{byte:02x}");
+        }
+    }
+    escaped
+}
+
+impl Ledger {
+    /// Creates what is missing, and checks that all of it can be read and written.
+    ///
+    /// The ledger goes by the name and not by the key, so that a new key forgets nothing.
+    pub fn open(state_dir: &Path, name: Option<&str>) -> Result<Self, Error> {
+        let directory = std::path::absolute(state_dir.join(directory_name(name)));
+        let ledger = Self { directory: directory.map_err(|error| unusable(state_dir, &error))? };
+        let mut builder = DirBuilder::new();
+        let created = builder.recursive(true).mode(0o700).create(&ledger.directory);
+        created.map_err(|error| unusable(&ledger.directory, &error))?;
+
+        let locked = ledger.lock()?;
+        locked.create_uploads()?;
+        locked.answers()?;
+        drop(locked);
+        Ok(ledger)
+    }
+
+    pub fn lock(&self) -> Result<Locked<'_>, Error> {
+        let path = self.directory.join("lock");
+        let file = File::options().create(true).read(true).append(true).open(&path);
+        let file = file.map_err(|error| unusable(&path, &error))?;
+        let start = Instant::now();
+        loop {
+            match file.try_lock() {
+                Ok(()) => return Ok(Locked { directory: &self.directory, _lock: file }),
+                Err(TryLockError::Error(error)) => return Err(unusable(&path, &error)),
+                Err(TryLockError::WouldBlock) if start.elapsed() > LOCK_PATIENCE => {
+                    return Err(Error::Ledger(format!(
+                        "another process has held {} for {LOCK_PATIENCE:?}; end that process",
+                        path.display()
+                    )));
+                }
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(2)),
+            }
+        }
+    }
+}
+
+impl Locked<'_> {
+    /// Replaces a file in one step. The draft's name is fixed, so kills leave at most one behind.
+    fn replace(
+        &self,
+        path: &Path,
+        fill: impl FnOnce(&File) -> io::Result<()>,
+    ) -> Result<(), Error> {
+        let draft = self.directory.join("draft");
+        let replace = || {
+            let file = File::create(&draft)?;
+            fill(&file)?;
+            file.sync_all()?;
+            std::fs::rename(&draft, path)?;
+            File::open(self.directory)?.sync_all()
+        };
+        replace().map_err(|error| unusable(path, &error))
+    }
+}
+
+fn unusable(path: &Path, error: &io::Error) -> Error {
+    Error::Ledger(format!(
+        "cannot keep this client's ledger in {}: {error}; give it a --state-dir that it can write to",
+        path.display()
+    ))
+}
+
+fn damaged(path: &Path) -> Error {
+    Error::Ledger(format!(
+        "the ledger {} is damaged; restore it, or remove it together with every update that this \
+         client has already sent",
+        path.display()
+    ))
+}
+
+fn too_new(path: &Path) -> Error {
+    Error::Ledger(format!(
+        "the ledger {} is from a later release; upgrade FastSecAgg",
+        path.display()
+    ))
+}
+
+#[cfg(test)]
+mod tests;

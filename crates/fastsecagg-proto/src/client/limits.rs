@@ -1,0 +1,79 @@
+//! An offer's limits are questions: whether a client accepts them tells the server whether its
+//! weight and values fit. A server that could ask without end would find both by bisection.
+
+use serde::{Deserialize, Serialize};
+
+use crate::crypto::digest;
+use crate::{Error, Plan};
+
+/// How many different questions a roster member answers.
+pub const MOST_ANSWERS: usize = 3;
+
+/// All in an offer on which a refusal of a weight or a value depends.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Limits {
+    /// The largest weight.
+    pub max_weight: u64,
+    /// The limits of the update's values.
+    pub values: ValueLimits,
+}
+
+/// The part of [`Limits`] that concerns values.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ValueLimits {
+    /// `None` if no float can be refused for its size.
+    range: Option<f64>,
+    int_range: Option<u64>,
+    /// A digest of which tensors are integers, and of which type. That is a limit too: `uint8` asks
+    /// whether every value is a whole number from 0 to 255.
+    integer_types: String,
+}
+
+impl Limits {
+    pub(super) fn new(plan: &Plan, clip: bool) -> Self {
+        let mut integer_types = String::new();
+        for (index, spec) in plan.template().specs().iter().enumerate() {
+            if !spec.dtype().is_float() {
+                integer_types += &format!("{index} {:?} {}\n", spec.name(), spec.dtype());
+            }
+        }
+        let encoding = plan.encoding();
+        let values = ValueLimits {
+            range: (plan.codec.has_floats() && !clip).then_some(encoding.range),
+            int_range: encoding.int_range.filter(|_| !integer_types.is_empty()),
+            integer_types: hex::encode(&digest("types", &[integer_types.as_bytes()])[..16]),
+        };
+        Self { max_weight: encoding.max_weight, values }
+    }
+}
+
+impl ValueLimits {
+    /// Whether every update that fits `other` fits these.
+    pub fn contains(&self, other: &Self) -> bool {
+        self.integer_types == other.integer_types
+            && self.range.unwrap_or(f64::INFINITY) >= other.range.unwrap_or(f64::INFINITY)
+            && self.int_range.unwrap_or(u64::MAX) >= other.int_range.unwrap_or(u64::MAX)
+    }
+}
+
+/// The limits that a client has answered in its life, with a yes or a no.
+#[derive(Default)]
+pub(super) struct Answered(Vec<Limits>);
+
+impl Answered {
+    /// Counts these limits as answered, or declines them. It never sees the update.
+    pub fn admit(&mut self, limits: Limits) -> Result<(), Error> {
+        if self.0.contains(&limits) {
+            return Ok(());
+        }
+        if self.0.len() == MOST_ANSWERS {
+            return Err(Error::Policy(format!(
+                "this client has answered {MOST_ANSWERS} different sets of limits and answers no \
+                 more, because a server can find a weight or a largest value by trying limits; keep \
+                 the server's --max-weight, --range, --int-range and template fixed during a run"
+            )));
+        }
+        self.0.push(limits);
+        Ok(())
+    }
+}

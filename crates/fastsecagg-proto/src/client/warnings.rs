@@ -1,0 +1,35 @@
+//! What the owner of an accepted update should know. None of it is sent.
+
+use fastsecagg_tensor::Encoding;
+use fastsecagg_tensor::codec::Input;
+
+pub(super) fn about(input: &Input, encoding: &Encoding) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if input.clipped > 0 {
+        let count = input.clipped;
+        let plural = if count == 1 { "" } else { "s" };
+        warnings.push(format!("{count} value{plural} clipped to [-{0}, {0}]", encoding.range));
+    }
+    if let Some(tensors) = listed(&input.below_step) {
+        warnings.push(format!(
+            "all values of {tensors} are below one step of {:.3e}, so rounding noise will swamp \
+             them; lower the server's --range or raise its --bits",
+            encoding.step()
+        ));
+    }
+    if let Some(tensors) = listed(&input.widened) {
+        warnings.push(format!(
+            "the values of {tensors} look like 16-bit floats that were widened, and a weighted sum \
+             can give those away; submit them as float16 or bfloat16"
+        ));
+    }
+    warnings
+}
+
+fn listed(tensors: &[String]) -> Option<String> {
+    match tensors {
+        [] => None,
+        [only] => Some(only.clone()),
+        [first, rest @ ..] => Some(format!("{first} and of {} more", rest.len())),
+    }
+}

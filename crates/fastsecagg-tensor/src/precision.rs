@@ -1,0 +1,43 @@
+//! How finely the float types that are narrower than float64 resolve a number.
+
+use std::hint::select_unpredictable as select;
+
+use crate::DType;
+
+/// The spacing of one float type's numbers.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Precision {
+    /// Half the spacing of the numbers from 1 to 2.
+    half_unit_at_one: f64,
+    /// Below this the spacing shrinks no further.
+    pub least_normal: f64,
+}
+
+impl Precision {
+    /// `None` for integers, and for float64, in which all arithmetic is done.
+    pub fn of(dtype: DType) -> Option<Self> {
+        let (significant_bits, least_exponent) = match dtype {
+            DType::F16 => (11, -14),
+            DType::BF16 => (8, -126),
+            DType::F32 => (24, -126),
+            _ => return None,
+        };
+        Some(Self {
+            half_unit_at_one: 2f64.powi(-significant_bits),
+            least_normal: 2f64.powi(least_exponent),
+        })
+    }
+
+    /// Half the distance from a number of this magnitude to the next larger one.
+    #[inline(always)]
+    pub fn half_unit(self, magnitude: f64) -> f64 {
+        let power = power_of_two_below(magnitude);
+        select(power > self.least_normal, power, self.least_normal) * self.half_unit_at_one
+    }
+}
+
+/// The largest power of two that is at most `magnitude`.
+#[inline(always)]
+pub(crate) fn power_of_two_below(magnitude: f64) -> f64 {
+    f64::from_bits(magnitude.to_bits() & f64::INFINITY.to_bits())
+}
