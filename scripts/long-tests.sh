@@ -6,10 +6,15 @@ root=$PWD
 
 simulation() {
     FASTSECAGG_SCHEDULES=100000 cargo test --locked --test protocol simulation -- --nocapture
+    FASTSECAGG_TRAININGS=300 cargo test --locked --test binaries lies -- --nocapture
 }
 
 huge() {
-    cargo test --locked --test binaries -- --ignored
+    cargo test --locked --test binaries 2_gib -- --ignored
+}
+
+released() {
+    scripts/released.sh
 }
 
 # Installs the committed HEAD in each way that a user can, and aggregates in an empty directory.
@@ -34,12 +39,12 @@ superlink() {
     .venv/bin/python scripts/flower_superlink.py
 }
 
-(($#)) || set -- simulation huge install superlink
+(($#)) || set -- simulation huge released install superlink
 for name in "$@"; do
     case $name in
-    simulation | huge | install | superlink) "$name" ;;
+    simulation | huge | released | install | superlink) "$name" ;;
     *)
-        echo "usage: $0 [simulation] [huge] [install] [superlink]" >&2
+        echo "usage: $0 [simulation] [huge] [released] [install] [superlink]" >&2
         exit 2
         ;;
     esac

@@ -13,6 +13,11 @@ ROOT = Path(__file__).resolve().parents[3]
 BINARIES = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "debug"
 
 
+@pytest.fixture(autouse=True)
+def state_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+
+
 @pytest.fixture
 def pool():
     with ThreadPoolExecutor(32) as executor:

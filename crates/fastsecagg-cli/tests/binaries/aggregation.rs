@@ -225,7 +225,10 @@ fn json_logs_are_one_object_a_line_and_give_the_error_bound() {
     site.write("tiny.txt", "1e-4 2e-4 0");
     let mut clients = site.clients(0..3, "--log-format json --input tiny.txt");
     for process in [
-        server.exits(0, "error bound: each float of the sum is within 1.431e0"),
+        server.exits(
+            0,
+            "error bound: each float of the sum is within 1.56e0, of which 1.25e-1 is rounding",
+        ),
         clients[0].exits(0, "below one step"),
     ] {
         for line in process.log().lines() {

@@ -179,6 +179,19 @@ fn a_share_that_does_not_open_makes_its_recipient_leave_and_name_the_sender() {
 }
 
 #[test]
+fn garbled_chunks_from_a_sender_who_never_counts_cost_only_the_sender() {
+    let garble_and_hang_up: Meddler = Box::new(|mut frame, to| {
+        if Kind::of(&frame) != Some(Kind::Shares) {
+            return to.write_all(&frame);
+        }
+        frame[wire::HEADER_BYTES + 8..].iter_mut().for_each(|byte| *byte ^= 1);
+        to.write_all(&frame)?;
+        Err(std::io::ErrorKind::ConnectionAborted.into())
+    });
+    meddled(garble_and_hang_up, forward(), "30s").assert_sum(1..5);
+}
+
+#[test]
 fn a_stopped_server_tells_its_clients_and_writes_its_report() {
     for (signal, name) in [(Signal::TERM, "SIGTERM"), (Signal::INT, "Ctrl-C")] {
         let mut site = Site::new(100);

@@ -72,6 +72,10 @@ impl Process {
         self.child.id()
     }
 
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     pub fn code(&mut self) -> Option<i32> {
         eventually("an exit", || self.child.try_wait().unwrap()).code()
     }
@@ -137,7 +141,8 @@ impl Site {
             .args(&prefix[1..])
             .args(arguments.split_whitespace())
             .current_dir(&self.directory)
-            .env("TMPDIR", self.directory.path());
+            .env("TMPDIR", self.directory.path())
+            .env("XDG_STATE_HOME", self.path("state"));
         command
             .stdin(Stdio::null())
             .stdout(File::create(&stdout).unwrap())
@@ -176,6 +181,17 @@ impl Site {
 
     pub fn input(&self, name: &str, index: usize) {
         files::write(&self.path(name), &Tensors::vector(&self.values(index)).unwrap()).unwrap();
+    }
+
+    /// Writes a vector that looks long finished, so that no client waits for it to settle.
+    pub fn finished_input(&self, name: &str, values: &[f32]) {
+        files::write(&self.path(name), &Tensors::vector(values).unwrap()).unwrap();
+        File::open(self.path(name)).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    }
+
+    /// The values of a file's first tensor.
+    pub fn floats(&self, name: &str) -> Vec<f64> {
+        files::read(&self.path(name)).unwrap().as_slice()[0].to_f64()
     }
 
     pub fn client_with(&self, prefix: &[&str], index: usize, arguments: &str) -> Process {
@@ -249,7 +265,7 @@ pub fn connect(address: &str) -> TcpStream {
     socket
 }
 
-pub fn read_frame(socket: &mut TcpStream) -> Option<Vec<u8>> {
+pub fn read_frame(socket: &mut impl Read) -> Option<Vec<u8>> {
     let mut prefix = [0; 4];
     socket.read_exact(&mut prefix).ok()?;
     let mut frame = prefix.to_vec();

@@ -2,11 +2,13 @@
 
 use std::io::{Read, Write};
 
-use fastsecagg_proto::wire::{self, Accept, Frame, Hello, Leave, Message};
+use fastsecagg_proto::wire::{self, Accept, Advertise, Frame, Hello, Kind, Leave, Message};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rustix::process::Signal;
 
-use crate::harness::{SERVER, Site, connect, eventually, http_get, invited, read_frame};
+use crate::harness::{
+    Meddler, SERVER, Site, connect, eventually, forward, http_get, invited, proxy, read_frame,
+};
 
 #[test]
 fn exactly_the_quorum_gives_a_result_and_one_fewer_an_abort() {
@@ -74,6 +76,44 @@ fn a_repeated_name_or_a_reconnect_never_counts_twice() {
     server.exits(0, "");
     site.assert_sum(0..3);
     assert_eq!(site.json("report.json")["dropped"], serde_json::json!([]));
+}
+
+#[test]
+fn claiming_anothers_kept_key_harms_only_the_claimant() {
+    let mut site = Site::new(10);
+    let mut server = site.server("--clients 3 --iterations 2");
+    let (sender, adverts) = std::sync::mpsc::channel();
+    let overhear: Meddler = Box::new(move |frame, to| {
+        if Kind::of(&frame) == Some(Kind::Advertise) {
+            let _ = sender.send(frame.clone());
+        }
+        to.write_all(&frame)
+    });
+    site.input("u1.npy", 0);
+    let detour = proxy(&site.address, overhear, forward());
+    let mut victim =
+        site.client(0, &format!("--server {detour} --input u{{iteration}}.npy --rekey-every 2"));
+    for client in &mut site.clients(1..3, "") {
+        client.exits(0, "");
+    }
+
+    // The victim is still training when c1 advertises its key.
+    let copied: Advertise = Frame::parse(&adverts.recv().unwrap()).unwrap().read().unwrap();
+    let (mut claimant, offer) = invited(&site.address, "c1");
+    let id = Frame::parse(&offer).unwrap().id;
+    claimant.write_all(&[Accept {}.to_frame(id), copied.to_frame(id)].concat()).unwrap();
+    eventually("the claim", || (server.log().matches("joined: 1").count() == 2).then_some(()));
+    site.input("u2.npy", 0);
+    adverts.recv().unwrap();
+    eventually("the victim", || (server.log().matches("joined").count() == 5).then_some(()));
+    drop(claimant);
+
+    server.await_log("dropped");
+    let _others = site.clients(1..3, "");
+    victim.exits(0, "aggregation 2");
+    server.exits(0, "");
+    site.assert_sum(0..3);
+    assert!(site.dropped("c1").1.contains("another client has kept"));
 }
 
 #[test]

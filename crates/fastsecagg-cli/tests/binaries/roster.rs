@@ -2,12 +2,12 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use crate::harness::{Process, Site, TOOL, eventually, http_get};
+use crate::harness::{CLIENT, Process, Site, TOOL, eventually, http_get};
 
-const SERVER_KEYS: &str = "--identity keys/server.key --roster roster.txt";
+pub const SERVER_KEYS: &str = "--identity keys/server.key --roster roster.txt";
 
 /// Keys for the server and `c0` to `c6`, of whom the first `members` are on the roster.
-fn site(members: usize) -> Site {
+pub fn site(members: usize) -> Site {
     let site = Site::new(50_000);
     for name in (0..7).map(|index| format!("c{index}")).chain(["server".into()]) {
         site.start(&[TOOL], &format!("keygen --name {name} --out keys")).exits(0, "");
@@ -23,13 +23,18 @@ fn site(members: usize) -> Site {
     site
 }
 
-fn member(site: &Site, index: usize, flags: &str) -> Process {
+pub fn member(site: &Site, index: usize, flags: &str) -> Process {
+    member_with(site, CLIENT, index, flags)
+}
+
+pub fn member_with(site: &Site, program: &str, index: usize, flags: &str) -> Process {
     let defaults = [("--roster", "roster.txt"), ("--server-key", "keys/server.pub")];
     let defaults = defaults
         .iter()
         .filter(|(flag, _)| !flags.contains(flag))
         .map(|(flag, file)| format!(" {flag} {file}"));
-    site.client(
+    site.client_with(
+        &[program],
         index,
         &format!("--identity keys/c{index}.key {flags}{}", defaults.collect::<String>()),
     )

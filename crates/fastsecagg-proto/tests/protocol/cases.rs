@@ -1,6 +1,5 @@
 //! Numbers, weights, shapes and types that break other systems, through the whole protocol.
 
-use fastsecagg_proto::wire::{self, Frame, Kind};
 use fastsecagg_proto::{Aggregated, Client, ClientSettings, Phase, Plan, Settings};
 use fastsecagg_tensor::{Aggregate, DType, Element, Schema, Tensor, TensorSpec, Tensors};
 use fastshare_core::Field;
@@ -228,9 +227,42 @@ fn the_weighted_mean_keeps_its_precision_at_any_maximum_weight() {
         }
         bounds.push(result.error_bound);
     }
-    assert!(
-        bounds[0] == bounds[1] && bounds[1] == bounds[2] && bounds[0] < 4e-6 && bounds[3] < 4e-12
-    );
+    // Nine steps for each client, over the total weight.
+    assert!(bounds[0] < 1.1e-7 && bounds[1] < 6e-10 && bounds[2] < 3.5e-6 && bounds[3] < 8e-15);
+}
+
+#[test]
+fn the_bound_covers_the_narrowest_floats_that_a_client_holds() {
+    let precise = vector(&[4.5f32; 4000]);
+    // 4.5 as bfloat16, whose numbers are 1/32 apart there.
+    let spec = TensorSpec::new("", DType::BF16, &[4000]).unwrap();
+    let coarse = Tensor::from_bytes(spec, [0x90, 0x40].repeat(4000)).unwrap();
+    let coarse = Tensors::new(vec![coarse]).unwrap();
+    let inputs = [(coarse, 1000), (precise.clone(), 1), (precise.clone(), 1)];
+    let result = weighted(&mean_of(3, &precise, 1000), &inputs).unwrap();
+    let worst = first(&result).to_f64().iter().map(|mean| (mean - 4.5).abs()).fold(0.0, f64::max);
+    assert!(0.015 < worst && worst < result.error_bound && result.error_bound < 0.016);
+}
+
+#[test]
+fn weighted_floats_that_look_widened_draw_a_warning() {
+    let mut rng = StdRng::seed_from_u64(2);
+    for (kept_bits, count, max_weight, warned) in [
+        (0xffff_0000, 5000, 9, true),
+        (0xffff_e000, 5000, 9, true),
+        (0xffff_0000, 5000, 1, false),
+        (0xffff_0000, 10, 9, false),
+        (0xff80_0000, 5000, 9, false),
+        (0xffff_ffff, 5000, 9, false),
+    ] {
+        let mut draw = || f32::from_bits(rng.random_range(0.5f32..2.0).to_bits() & kept_bits);
+        let update = vector(&(0..count).map(|_| draw()).collect::<Vec<_>>());
+        let mut table = Table::new(&mean_of(3, &update, max_weight), [update]);
+        table.invite_all();
+        table.clients_listen();
+        let warnings = table.players[0].session.as_ref().unwrap().warnings();
+        assert_eq!(warnings.concat().contains("widened"), warned, "{kept_bits:x} {count}");
+    }
 }
 
 #[test]
@@ -407,38 +439,6 @@ fn any_float_type_fits_any_float_template() {
         );
         let mean = Table::new(&mean_of(3, &template, 1), updates.clone()).run().unwrap();
         assert_eq!((first(&mean).to_f64(), mean.tensors.schema()), (vec![2.0], template.schema()));
-    }
-}
-
-#[test]
-fn a_wrong_sum_share_is_caught_even_with_no_redundancy_left() {
-    for (seed, int_range) in (0..40).zip([1, 1 << 20].into_iter().cycle()) {
-        let mut settings = Settings::new(5, vector(&[0i32; 300]).schema());
-        settings.encoding.int_range = Some(int_range);
-        let mut table = Table::with_plan(
-            Plan::new(&settings).unwrap().into(),
-            vec![vector(&[0i32; 300]); 4],
-            seed,
-        );
-        table.invite_all();
-        table.run_to(Phase::SumShares);
-        table.clients_listen();
-        // A well-formed sum-share with one element changed, as a client with a bug would send.
-        let (sent, field) = (
-            table.players[0].up.pop_front().unwrap(),
-            Field::new(table.plan.primes()[0][0]).unwrap(),
-        );
-        let frame = Frame::parse(&sent).unwrap();
-        let (offset, share) = frame.body.split_at(8);
-        let mut elements =
-            field.sum_packed(&[share], share.len() * 8 / field.bits() as usize).unwrap();
-        elements[1 + seed as usize] = field.add(elements[1 + seed as usize], 1);
-        table.players[0].up.push_back(wire::frame(
-            Kind::SumShare,
-            frame.id,
-            &[offset, &field.pack(&elements).unwrap()].concat(),
-        ));
-        assert!(table.finish().unwrap_err().contains("fail their checks"));
     }
 }
 

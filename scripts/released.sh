@@ -1,0 +1,27 @@
+#!/usr/bin/env bash
+# Holds this checkout to each release: binaries side by side, the release's Python tests against
+# today's package, and the Rust API as a minor release. Needs the git history.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+releases=(0c67c5a)
+target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+export PATH=$PATH:$target/tools/bin
+
+cargo build --locked
+scripts/venv.sh
+command -v cargo-semver-checks >/dev/null ||
+    cargo install --locked --root "$target/tools" cargo-semver-checks
+
+for commit in "${releases[@]}"; do
+    release=$target/released/$commit
+    mkdir -p "$release"
+    git archive "$commit" | tar -x -C "$release"
+    cargo build --locked --manifest-path "$release/Cargo.toml" --target-dir "$release/target"
+
+    FASTSECAGG_RELEASED=$release/target/debug cargo test --locked --test binaries upgrades -- --ignored
+    CARGO_TARGET_DIR=$target XDG_STATE_HOME=$(mktemp -d "$release/state.XXXXXX") \
+        .venv/bin/pytest -q -c "$release/pyproject.toml" "$release/crates/fastsecagg-py/tests"
+    cargo semver-checks --baseline-root "$release" --release-type minor \
+        -p fastshare-core -p fastsecagg-tensor -p fastsecagg-proto -p fastsecagg-net
+done
