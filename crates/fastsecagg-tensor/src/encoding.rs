@@ -89,6 +89,12 @@ impl Encoding {
         self.range / self.levels()
     }
 
+    /// The largest float32 that is admitted. As a float32, 0.1 is a little above 0.1 and is still
+    /// "at the range". It is encoded as the range itself.
+    pub(crate) fn float32_limit(&self) -> f64 {
+        f64::from(self.range as f32).clamp(self.range, self.range + self.step())
+    }
+
     /// The most that a float of the result is off by, before it is rounded to its type. Weighted
     /// 16-bit inputs add half a unit of their type, which the bound of an aggregation includes.
     pub fn error_bound(&self, total_weight: u128) -> f64 {
@@ -98,10 +104,14 @@ impl Encoding {
     /// The error of the result, if the weighted sum is off by `steps` from rounding, and each value
     /// by `spreading` before that.
     pub(crate) fn bound(&self, total_weight: u128, steps: u128, spreading: f64) -> f64 {
-        let steps_each =
-            if steps == total_weight { 1.0 } else { steps as f64 / total_weight as f64 };
+        let mut rounding = self.step();
+        if steps < total_weight {
+            let beyond_range = self.float32_limit() - self.range;
+            rounding =
+                rounding.min(steps as f64 / total_weight as f64 * self.step() + beyond_range);
+        }
         let float64_error = self.range * 2f64.powi(-50);
-        let each = steps_each * self.step() + float64_error + spreading;
+        let each = rounding + float64_error + spreading;
         if self.aggregate == Aggregate::Mean { each } else { each * total_weight as f64 }
     }
 

@@ -90,8 +90,8 @@ fn the_ledger_knows_an_update_by_its_values_and_its_number() {
     };
     assert_eq!(try_first(&liar, NUMBERED), Ok(vec![0.25, -3.0]));
 
-    // Neither another file format, nor another weight, nor other terms make it new.
-    let update = fastsecagg_net::files::read(&site.path("u1.npy")).unwrap();
+    // Neither another file format and type, nor another weight, nor other terms make it new.
+    let update = fastsecagg_net::Tensors::vector(&[0.25f64, -3.0]).unwrap();
     fastsecagg_net::files::write(&site.path("v1.safetensors"), &update).unwrap();
     liar.settings.encoding.max_weight = 9;
     let refusal = try_first(&liar, "--input v{iteration}.safetensors --weight 2").unwrap_err();
@@ -173,6 +173,12 @@ fn a_client_that_cannot_keep_its_ledger_says_so_before_it_connects() {
     let mut client = member(&site, 0, "--input u4.npy");
     sum(&liar, &mut liar.guest(), 1);
     client.exits(0, "cannot keep this client's ledger");
+
+    // A ledger that is there and damaged is never passed over.
+    std::fs::remove_file(site.path("state")).unwrap();
+    std::fs::create_dir_all(site.path("state/fastsecagg/c0")).unwrap();
+    site.write("state/fastsecagg/c0/uploads", "{");
+    member(&site, 0, "--input u4.npy").exits(2, "is damaged");
 }
 
 #[test]
@@ -223,4 +229,5 @@ fn restarting_a_client_does_not_reopen_the_search() {
     );
     // Another experiment is free to have other limits.
     assert_eq!(ask("u3.npy", 900, 1000, 3.5), "yes");
+    assert_eq!([50, 40, 30, 20].map(|max_weight| ask("u3.npy", 1, max_weight, 3.5)), ["yes"; 4]);
 }

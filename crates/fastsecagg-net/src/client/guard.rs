@@ -23,8 +23,10 @@ pub enum Resubmit {
     Allow,
 }
 
-const REPEATED: &str = "this client has sent the same update before, and two sums that hold it and \
-    differ by one member reveal that member; train again, or pass --allow-resubmit in an experiment";
+const REPEATED: &str = "this client has sent the same update before and is sending it again; two \
+    sums that hold it and differ by one member reveal that member, so train anew for each";
+const UNGUARDED: &str = "Without a ledger it notices no repeated update, and a server that has it \
+    restarted can search for its weight";
 
 /// A client's ledger, and what follows from it.
 #[derive(Clone)]
@@ -61,10 +63,18 @@ impl Guard {
         if let Some(state_dir) = &options.state_dir {
             guard.ledger = Some(Ledger::open(state_dir, name)?);
         } else if guard.roster_mode {
-            match ledger::default_state_dir().and_then(|path| Ledger::open(&path, name)) {
+            let state_dir = ledger::default_state_dir();
+            // Release 0.1 ran without a home directory. A ledger that is there is never passed over.
+            let required = options.resubmit == Resubmit::Refuse
+                || state_dir.as_ref().is_ok_and(|path| Ledger::exists(path, name));
+            match state_dir.and_then(|path| Ledger::open(&path, name)) {
                 Ok(ledger) => guard.ledger = Some(ledger),
-                Err(error) if options.resubmit == Resubmit::Refuse => return Err(error),
-                Err(error) => guard.complaint = Some(error.to_string()),
+                Err(error) if required => return Err(error),
+                Err(error) => {
+                    let complaint = format!("{error}. {UNGUARDED}");
+                    tracing::warn!("{complaint}");
+                    guard.complaint = Some(complaint);
+                }
             }
         }
         Ok(guard)

@@ -232,6 +232,14 @@ fn the_weighted_mean_keeps_its_precision_at_any_maximum_weight() {
 }
 
 #[test]
+fn the_bound_covers_a_float32_just_beyond_the_range() {
+    let mut settings = mean_of(3, &vector(&[0f64]), 1000);
+    settings.encoding.range = 0.1;
+    let result = weighted(&settings, &vec![(vector(&[0.1f32]), 1000); 3]).unwrap();
+    assert!((first(&result).to_f64()[0] - f64::from(0.1f32)).abs() <= result.error_bound);
+}
+
+#[test]
 fn the_bound_covers_the_narrowest_floats_that_a_client_holds() {
     let precise = vector(&[4.5f32; 4000]);
     // 4.5 as bfloat16, whose numbers are 1/32 apart there.

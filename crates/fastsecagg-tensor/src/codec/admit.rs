@@ -88,9 +88,7 @@ impl Codec {
         clip: bool,
     ) -> Result<(u64, f64), Error> {
         let (range, dtype) = (self.encoding.range, tensor.spec().dtype());
-        // 0.1 as a float32 is a little above 0.1, and is still "at the range".
-        let rounded = if dtype == DType::F32 { f64::from(range as f32) } else { range };
-        let limit = rounded.clamp(range, range + self.encoding.step());
+        let limit = if dtype == DType::F32 { self.encoding.float32_limit() } else { range };
         let scan = |part: &[u8]| largest_magnitude(dtype, part);
         let largest = f64::from_bits(if tensor.bytes().len() < PARALLEL_BYTES {
             scan(tensor.bytes())

@@ -2,22 +2,34 @@
 
 use twox_hash::XxHash3_128;
 
-use crate::Tensors;
+use super::BATCH;
 use crate::tensor::Origin;
+use crate::{DType, Tensor, Tensors};
 
-/// A hash of an update's values. It ignores the file format, the tensors' names and order, and all
-/// that a server chooses, so no offer makes an old update look new.
+/// A hash of an update's values. It ignores the file format, the tensors' names and order, the width
+/// of floats, and all that a server chooses, so no offer makes an old update look new.
 ///
 /// It need not resist collisions: one could only make a client decline.
 pub fn fingerprint(update: &Tensors) -> u128 {
-    let mut hashes = Vec::new();
-    for tensor in update.as_slice() {
-        let content = match &tensor.origin {
-            Origin::AmbiguousText(text) => text,
-            Origin::Binary | Origin::Text => tensor.bytes(),
-        };
-        hashes.push(XxHash3_128::oneshot(content));
-    }
+    let mut hashes: Vec<u128> = update.as_slice().iter().map(hash).collect();
     hashes.sort_unstable();
     XxHash3_128::oneshot(bytemuck::cast_slice(&hashes))
+}
+
+fn hash(tensor: &Tensor) -> u128 {
+    if let Origin::AmbiguousText(text) = &tensor.origin {
+        return XxHash3_128::oneshot(text);
+    }
+    let dtype = tensor.spec().dtype();
+    if matches!(dtype, DType::F64 | DType::I64 | DType::U64) {
+        return XxHash3_128::oneshot(tensor.bytes());
+    }
+    let mut hasher = XxHash3_128::new();
+    let mut batch = [0.0; BATCH];
+    for part in tensor.bytes().chunks(BATCH * dtype.size()) {
+        let values = &mut batch[..part.len() / dtype.size()];
+        dtype.read_floats(part, values);
+        hasher.write(bytemuck::cast_slice(values));
+    }
+    hasher.finish_128()
 }

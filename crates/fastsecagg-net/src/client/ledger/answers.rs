@@ -23,21 +23,12 @@ const MOST_FILE_BYTES: u64 = 1 << 20;
 trait Limit: Clone + PartialEq {
     /// Whether all that fits `other` fits this.
     fn contains(&self, other: &Self) -> bool;
-
-    /// Whether this limit is always answered. One fixed question allows no search.
-    fn is_standard(&self) -> bool {
-        false
-    }
 }
 
 /// A largest weight.
 impl Limit for u64 {
     fn contains(&self, other: &Self) -> bool {
         self >= other
-    }
-
-    fn is_standard(&self) -> bool {
-        *self == 1
     }
 }
 
@@ -78,7 +69,7 @@ impl<L: Limit> Secrets<L> {
     }
 
     fn may_answer(&self, id: &str, limit: &L) -> bool {
-        self.answers(id).len() < MOST_ANSWERS || limit.is_standard() || self.is_implied(id, limit)
+        self.answers(id).len() < MOST_ANSWERS || self.is_implied(id, limit)
     }
 
     /// Returns whether anything changed.
@@ -108,7 +99,12 @@ impl Answers {
     /// Declines limits that would tell the server too much. The choice rests on earlier answers
     /// alone, which the server has had.
     pub fn check(&self, limits: &Limits, weight: u64, fingerprint: u128) -> Result<(), Error> {
-        let (secret, flags) = if !self.weights.may_answer(&weight.to_string(), &limits.max_weight) {
+        // Unweighted runs ask whether the weight is above 1. One fixed question allows no search,
+        // and a client whose answer is no has nothing more to tell.
+        let unweighted = weight <= 1 || limits.max_weight == 1;
+        let weight_is_open =
+            unweighted || self.weights.may_answer(&weight.to_string(), &limits.max_weight);
+        let (secret, flags) = if !weight_is_open {
             ("weight", "--max-weight")
         } else if !self.updates.may_answer(&format!("{fingerprint:032x}"), &limits.values) {
             ("update", "--range, --int-range and template")
@@ -118,7 +114,7 @@ impl Answers {
         Err(Error::Protocol(ProtocolError::Policy(format!(
             "this client has answered {MOST_ANSWERS} different limits about this {secret} and \
              answers no more, because a server can find it by trying limits; go back to the \
-             server's earlier {flags}, or pass --allow-resubmit in an experiment"
+             server's earlier {flags}, or in an experiment pass --allow-resubmit, which overrides the whole ledger"
         ))))
     }
 

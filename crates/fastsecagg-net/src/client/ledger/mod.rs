@@ -77,6 +77,10 @@ impl Ledger {
         Ok(ledger)
     }
 
+    pub fn exists(state_dir: &Path, name: Option<&str>) -> bool {
+        state_dir.join(directory_name(name)).join(uploads::FILE_NAME).exists()
+    }
+
     pub fn lock(&self) -> Result<Locked<'_>, Error> {
         let path = self.directory.join("lock");
         let file = File::options().create(true).read(true).append(true).open(&path);

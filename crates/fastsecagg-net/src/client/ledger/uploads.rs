@@ -17,6 +17,7 @@ use sha2::{Digest, Sha512};
 use super::{Locked, damaged, too_new, unusable};
 use crate::Error;
 
+pub(super) const FILE_NAME: &str = "uploads";
 const FORMAT: &[u8] = b"fastsecagg-uploads-v";
 const VERSION: &[u8] = b"1\n";
 const BLOCK_BYTES: usize = 512;
@@ -123,7 +124,7 @@ impl Filter {
 
 impl Locked<'_> {
     fn uploads_path(&self) -> PathBuf {
-        self.directory.join("uploads")
+        self.directory.join(FILE_NAME)
     }
 
     pub(super) fn create_uploads(&self) -> Result<(), Error> {
