@@ -221,8 +221,10 @@ fn clients_do_not_resubmit_to_a_restarted_server() {
     server.await_log("round 2");
     server.signal(Signal::KILL);
     server.code();
-    site.server(&format!("--clients 3 --join-timeout 1s --listen {}", site.address))
-        .exits(3, "only 0 of 3");
+    let flags =
+        format!("--clients 3 --join-timeout 1s --log-level debug --listen {}", site.address);
+    let log = site.server(&flags).exits(3, "only 0 of 3").log();
+    assert!(!log.contains("connected"), "{log}");
     others.iter_mut().for_each(|client| _ = client.exits(3, "does not resubmit"));
 }
 

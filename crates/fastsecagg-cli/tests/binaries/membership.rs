@@ -109,7 +109,9 @@ fn claiming_anothers_kept_key_harms_only_the_claimant() {
     drop(claimant);
 
     server.await_log("dropped");
-    let _others = site.clients(1..3, "");
+    let _returned = site.client(1, "");
+    eventually("its return", || (server.log().matches("joined").count() == 6).then_some(()));
+    let _last = site.client(2, "");
     victim.exits(0, "aggregation 2");
     server.exits(0, "");
     site.assert_sum(0..3);

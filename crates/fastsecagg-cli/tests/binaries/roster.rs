@@ -86,8 +86,9 @@ fn intruders_are_refused_while_the_aggregation_goes_on() {
 #[test]
 fn a_member_never_falls_back_to_open_mode() {
     let mut site = site(3);
-    let _server = site.server("--clients 3");
+    let server = site.server("--clients 3 --log-level debug");
     member(&site, 0, "").exits(3, "never falls back");
+    assert!(!server.log().contains("c0"), "it should not even give its name without TLS");
 }
 
 #[test]
