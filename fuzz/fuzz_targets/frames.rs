@@ -30,7 +30,10 @@ fn round_trip<M: Message>(body: &[u8]) {
 }
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    wire::split(data).into_iter().flatten().for_each(|frame| drop(Frame::parse(frame)));
+    wire::split(data)
+        .into_iter()
+        .flatten()
+        .for_each(|frame| drop(Frame::parse(frame)));
     round_trip::<wire::Hello>(data);
     round_trip::<wire::Advertise>(data);
     round_trip::<wire::KeyList>(data);

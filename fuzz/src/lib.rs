@@ -24,16 +24,28 @@ pub fn edit(bytes: &mut Vec<u8>, edits: &[u8]) {
             1 => bytes.insert(place, value),
             2 if place < bytes.len() => drop(bytes.remove(place)),
             3 => bytes.extend_from_within(place..bytes.len().min(place + usize::from(value))),
-            4 => bytes.iter_mut().skip(place).take(4).for_each(|byte| *byte = value),
-            _ => bytes.iter_mut().skip(place).take(1).for_each(|byte| *byte = value),
+            4 => bytes
+                .iter_mut()
+                .skip(place)
+                .take(4)
+                .for_each(|byte| *byte = value),
+            _ => bytes
+                .iter_mut()
+                .skip(place)
+                .take(1)
+                .for_each(|byte| *byte = value),
         }
     }
 }
 
 pub fn update(client: usize) -> Tensors {
-    let who: Vec<f32> = (0..CLIENTS).map(|index| f32::from(index == client)).collect();
-    let tensors =
-        [Tensor::from_values("who", &[CLIENTS], &who), Tensor::from_values("n", &[2], &[-3i64, 9])];
+    let who: Vec<f32> = (0..CLIENTS)
+        .map(|index| f32::from(index == client))
+        .collect();
+    let tensors = [
+        Tensor::from_values("who", &[CLIENTS], &who),
+        Tensor::from_values("n", &[2], &[-3i64, 9]),
+    ];
     Tensors::new(tensors.map(Result::unwrap).into()).unwrap()
 }
 
@@ -56,7 +68,10 @@ static STAGES: LazyLock<[(Arc<Plan>, Vec<ClientSettings>); 2]> = LazyLock::new(|
         };
         let mut settings = Settings::new(CLIENTS, update(0).schema());
         (settings.roster, settings.share_result) = (roster.clone(), true);
-        (Arc::new(Plan::new(&settings).unwrap()), identities.iter().map(client).collect())
+        (
+            Arc::new(Plan::new(&settings).unwrap()),
+            identities.iter().map(client).collect(),
+        )
     })
 });
 
@@ -66,13 +81,19 @@ static STAGES: LazyLock<[(Arc<Plan>, Vec<ClientSettings>); 2]> = LazyLock::new(|
 /// The script's first byte picks the mode. Then each frame takes a byte that picks its kind,
 /// its copies and its number of edits, and those edits.
 pub fn aggregate(script: &[u8], upstream: bool) {
-    let Some((mode, mut script)) = script.split_first() else { return };
+    let Some((mode, mut script)) = script.split_first() else {
+        return;
+    };
     let ((plan, settings), mut rng) = (&STAGES[usize::from(mode & 1)], StdRng::seed_from_u64(1));
     let mut rewrite = |bytes: Vec<u8>| {
-        let (frame, choice) =
-            (Frame::parse(&bytes).unwrap(), script.split_off_first().copied().unwrap_or(0));
-        let (mut body, length) =
-            (frame.body.to_vec(), script.len().min(4 * usize::from(choice & 3)));
+        let (frame, choice) = (
+            Frame::parse(&bytes).unwrap(),
+            script.split_off_first().copied().unwrap_or(0),
+        );
+        let (mut body, length) = (
+            frame.body.to_vec(),
+            script.len().min(4 * usize::from(choice & 3)),
+        );
         edit(&mut body, script.split_off(..length).unwrap());
         let kind = Kind::of(&[0, 0, 0, 0, (choice >> 2 & 15) + 2])
             .filter(|_| choice >> 6 == 3)
@@ -93,16 +114,22 @@ pub fn aggregate(script: &[u8], upstream: bool) {
         ) = server.poll_transmit()
         {
             let peer = peer as usize;
-            for frame in
-                if peer == 0 && !upstream { rewrite(frame.into()) } else { vec![frame.into()] }
-            {
+            for frame in if peer == 0 && !upstream {
+                rewrite(frame.into())
+            } else {
+                vec![frame.into()]
+            } {
                 let answers = hear(&settings[peer], &mut sessions[peer], &frame, peer, &mut rng)
                     .unwrap_or_else(|| vec![wire::leave("no")]);
                 for answer in answers {
                     up.extend(
-                        if peer == 0 && upstream { rewrite(answer) } else { vec![answer] }
-                            .into_iter()
-                            .map(|frame| (peer, frame)),
+                        if peer == 0 && upstream {
+                            rewrite(answer)
+                        } else {
+                            vec![answer]
+                        }
+                        .into_iter()
+                        .map(|frame| (peer, frame)),
                     );
                 }
             }
@@ -124,7 +151,10 @@ pub fn aggregate(script: &[u8], upstream: bool) {
             .collect();
         let count = server.report().included.len() as i64;
         assert_eq!(result.tensors.get("who").unwrap().values(), Some(who));
-        assert_eq!(result.tensors.get("n").unwrap().values(), Some(vec![-3 * count, 9 * count]));
+        assert_eq!(
+            result.tensors.get("n").unwrap().values(),
+            Some(vec![-3 * count, 9 * count])
+        );
     }
 }
 
@@ -141,7 +171,13 @@ fn hear(
             let mut client = Client::new(settings.clone());
             session.insert(
                 client
-                    .accept(client.examine(frame).ok()?, &update(peer), 1, Context::default(), rng)
+                    .accept(
+                        client.examine(frame).ok()?,
+                        &update(peer),
+                        1,
+                        Context::default(),
+                        rng,
+                    )
                     .ok()?,
             )
         }

@@ -117,7 +117,10 @@ pub(crate) struct ClientReport {
 pub fn main() -> Result {
     let flags: ClientFlags = config::parse()?;
     flags.log.install();
-    let input = flags.input.as_deref().ok_or_else(|| Failure::usage("--input FILE is required"))?;
+    let input = flags
+        .input
+        .as_deref()
+        .ok_or_else(|| Failure::usage("--input FILE is required"))?;
     let repeats = input.contains(ITERATION);
     if !repeats && flags.iterations.is_some_and(|count| count > 1) {
         return Err(Failure::usage(
@@ -132,8 +135,11 @@ pub fn main() -> Result {
         Some(Err(fastsecagg_tensor::Error::Ambiguous { .. })) | None => None,
         Some(read) => Some(read?),
     };
-    for pattern in
-        flags.output.iter().chain(&flags.report).filter(|pattern| !pattern.contains(ITERATION))
+    for pattern in flags
+        .output
+        .iter()
+        .chain(&flags.report)
+        .filter(|pattern| !pattern.contains(ITERATION))
     {
         files::check_writable(pattern.as_ref())?;
     }
@@ -175,11 +181,18 @@ impl ClientFlags {
                 ));
             }
         };
-        if self.name.as_ref().is_some_and(|name| name != settings.name()) {
+        if self
+            .name
+            .as_ref()
+            .is_some_and(|name| name != settings.name())
+        {
             tracing::warn!("--name is ignored: in roster mode the name comes from the identity");
         }
-        (settings.min_clients, settings.min_privacy, settings.max_dropouts) =
-            (self.min_clients, self.min_privacy, self.max_dropouts);
+        (
+            settings.min_clients,
+            settings.min_privacy,
+            settings.max_dropouts,
+        ) = (self.min_clients, self.min_privacy, self.max_dropouts);
         (settings.clip, settings.rekey_every) = (self.clip, self.rekey_every);
         tracing::info!(
             name = settings.name(),
@@ -214,7 +227,11 @@ impl ClientFlags {
             let offer = invitation.offer().clone();
             open_ended = offer.last_iteration().is_none();
             if input.contains(ITERATION) {
-                await_file(&numbered(input, offer.iteration()), offer.plan().join_timeout()).await;
+                await_file(
+                    &numbered(input, offer.iteration()),
+                    offer.plan().join_timeout(),
+                )
+                .await;
             }
             let submission = match self.prepare(&offer, input, update.take()) {
                 Ok(submission) => submission,
@@ -225,15 +242,14 @@ impl ClientFlags {
                     return Err(failure);
                 }
             };
-            let draw =
-                |bar: &indicatif::ProgressBar| {
-                    let status = status.borrow();
-                    bar.set_prefix(status.phase.map_or_else(String::new, |phase| {
-                        format!("#{} {phase}", offer.iteration())
-                    }));
-                    bar.set_position(status.bytes_out);
-                    bar.set_message(format!("{} in", units::bytes(status.bytes_in as f64)));
-                };
+            let draw = |bar: &indicatif::ProgressBar| {
+                let status = status.borrow();
+                bar.set_prefix(status.phase.map_or_else(String::new, |phase| {
+                    format!("#{} {phase}", offer.iteration())
+                }));
+                bar.set_position(status.bytes_out);
+                bar.set_message(format!("{} in", units::bytes(status.bytes_in as f64)));
+            };
             let bar = logging::bar(
                 offer.plan().upload_bytes(),
                 "{decimal_bytes}/{decimal_total_bytes} out,",
@@ -262,7 +278,11 @@ impl ClientFlags {
 
     fn prepare(&self, offer: &Offer, input: &str, update: Option<Tensors>) -> Result<Submission> {
         let (plan, iteration) = (offer.plan(), offer.iteration());
-        match self.output.as_ref().map(|pattern| numbered(pattern, iteration)) {
+        match self
+            .output
+            .as_ref()
+            .map(|pattern| numbered(pattern, iteration))
+        {
             Some(path) if plan.shares_result() => {
                 files::check_format(&path, &plan.result_schema())?;
                 files::check_writable(&path)?;
@@ -274,19 +294,19 @@ impl ClientFlags {
         }
         // Text that read as another size may have a second reading that fits.
         let update = update.filter(|update| update.schema().count() == plan.template().count());
-        let mut submission =
-            Submission::new(update.map_or_else(
-                || files::read_like(&numbered(input, iteration), plan.template()),
-                Ok,
-            )?);
+        let mut submission = Submission::new(update.map_or_else(
+            || files::read_like(&numbered(input, iteration), plan.template()),
+            Ok,
+        )?);
         submission.weight = self.weight.unwrap_or(1);
         if self.weight.is_none() && plan.encoding().max_weight > 1 {
             tracing::warn!(
                 "the server expects weights and this client has no --weight, so it counts as 1"
             );
         }
-        submission.fault =
-            self.drop_at.map(|stage| Fault::new(stage, self.drop_how.unwrap_or(FaultAction::Exit)));
+        submission.fault = self
+            .drop_at
+            .map(|stage| Fault::new(stage, self.drop_how.unwrap_or(FaultAction::Exit)));
         if let Some(context) = &self.context {
             submission.context = keys::context(&numbered(context, iteration).to_string_lossy())?;
         }
@@ -311,13 +331,17 @@ impl ClientFlags {
                 "aggregation {iteration}: this update is one of the {count} that count; sent {sent}, received {received}"
             ));
         }
-        let Some(pattern) = &self.report else { return Ok(()) };
+        let Some(pattern) = &self.report else {
+            return Ok(());
+        };
         let report = ClientReport {
             format_version: FORMAT_VERSION,
             status: if ended.is_ok() { "ok" } else { "aborted" }.into(),
             reason: ended.as_ref().err().map(Error::to_string),
             iteration,
-            included: completion.map(|completion| completion.included.clone()).unwrap_or_default(),
+            included: completion
+                .map(|completion| completion.included.clone())
+                .unwrap_or_default(),
             error_bound: completion.and_then(|completion| completion.error_bound),
             rounding_bound: completion.and_then(|completion| completion.rounding_bound),
             warnings: status.warnings.clone(),
@@ -334,7 +358,11 @@ impl ClientFlags {
 /// Returns once the file is there and has stopped changing, or when the round is over.
 async fn await_file(path: &Path, patience: Duration) {
     const SETTLE: Duration = Duration::from_millis(200);
-    let stamp = || path.metadata().and_then(|file| Ok((file.len(), file.modified()?))).ok();
+    let stamp = || {
+        path.metadata()
+            .and_then(|file| Ok((file.len(), file.modified()?)))
+            .ok()
+    };
     let settled = async {
         let mut seen = stamp();
         match seen {

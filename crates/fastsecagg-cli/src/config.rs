@@ -28,13 +28,17 @@ pub fn parse<T: Parser>() -> Result<T> {
         return Ok(T::parse_from(arguments));
     };
     let mut table = read_table(path)?;
-    for id in
-        given.ids().filter(|id| given.value_source(id.as_str()) == Some(ValueSource::CommandLine))
+    for id in given
+        .ids()
+        .filter(|id| given.value_source(id.as_str()) == Some(ValueSource::CommandLine))
     {
         override_key(&mut table, id.as_str());
     }
     arguments.extend(
-        flags(command, &table).map_err(|e| e.within(path.display()))?.into_iter().map(Into::into),
+        flags(command, &table)
+            .map_err(|e| e.within(path.display()))?
+            .into_iter()
+            .map(Into::into),
     );
     T::try_parse_from(arguments).map_err(|error| clap_failure(&error).within(path.display()))
 }
@@ -55,7 +59,9 @@ pub fn from_table<T: Parser>(table: &Table) -> Result<(T, Vec<String>)> {
 
 pub fn read_table(path: &Path) -> Result<Table> {
     let invalid = |problem: String| Failure::Usage(problem).within(path.display());
-    let mut table: Table = read_text(path)?.parse().map_err(|error| invalid(format!("{error}")))?;
+    let mut table: Table = read_text(path)?
+        .parse()
+        .map_err(|error| invalid(format!("{error}")))?;
     match table.remove("version") {
         None | Some(Value::Integer(VERSION)) => Ok(table),
         Some(other) => Err(invalid(format!(
@@ -66,7 +72,9 @@ pub fn read_table(path: &Path) -> Result<Table> {
 
 fn flags(command: &Command, table: &Table) -> Result<Vec<String>> {
     let known = || {
-        command.get_arguments().filter(|arg| arg.get_long().is_some() && arg.get_id() != "config")
+        command
+            .get_arguments()
+            .filter(|arg| arg.get_long().is_some() && arg.get_id() != "config")
     };
     let mut flags = Vec::new();
     for (key, value) in table {
@@ -81,7 +89,9 @@ fn flags(command: &Command, table: &Table) -> Result<Vec<String>> {
         match (value, argument.get_action().takes_values()) {
             (Value::Boolean(set), false) => flags.extend(set.then_some(flag)),
             (_, false) => {
-                return Err(Failure::Usage(format!("{key} is true or false, without quotes")));
+                return Err(Failure::Usage(format!(
+                    "{key} is true or false, without quotes"
+                )));
             }
             (Value::String(text), _) => flags.push(format!("{flag}={text}")),
             (Value::Integer(_) | Value::Float(_), _) => flags.push(format!("{flag}={value}")),
@@ -100,5 +110,10 @@ fn flags(command: &Command, table: &Table) -> Result<Vec<String>> {
 
 fn clap_failure(error: &clap::Error) -> Failure {
     let text = error.render().to_string();
-    Failure::usage(text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default())
+    Failure::usage(
+        text.trim_start_matches("error: ")
+            .split("\n\n")
+            .next()
+            .unwrap_or_default(),
+    )
 }

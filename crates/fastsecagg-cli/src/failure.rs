@@ -39,7 +39,9 @@ impl Failure {
 }
 
 pub fn exit(result: Result) -> ExitCode {
-    let Err(failure) = result else { return ExitCode::SUCCESS };
+    let Err(failure) = result else {
+        return ExitCode::SUCCESS;
+    };
     crate::logging::fatal(failure.message());
     ExitCode::from(match failure {
         Failure::Other(_) => 1,

@@ -53,14 +53,27 @@ pub fn load_identity(path: &Path) -> Result<Identity> {
 pub fn context(value: &str) -> Result<Context> {
     let path = Path::new(value);
     let is_model = |extension: &std::ffi::OsStr| {
-        ["safetensors", "npz", "npy", "csv", "tsv", "txt", "pt", "pth", "bin", "onnx"]
-            .iter()
-            .any(|known| extension.eq_ignore_ascii_case(known))
+        [
+            "safetensors",
+            "npz",
+            "npy",
+            "csv",
+            "tsv",
+            "txt",
+            "pt",
+            "pth",
+            "bin",
+            "onnx",
+        ]
+        .iter()
+        .any(|known| extension.eq_ignore_ascii_case(known))
     };
     if let Some(text) = value.strip_prefix("text:") {
         Ok(Context::new(text.as_bytes()))
     } else if path.is_file() {
-        Ok(Context::new(&std::fs::read(path).map_err(|error| Failure::usage(error).within(value))?))
+        Ok(Context::new(
+            &std::fs::read(path).map_err(|error| Failure::usage(error).within(value))?,
+        ))
     } else if value.contains('/') || path.extension().is_some_and(is_model) {
         // The same mistyped path on every client would otherwise bind nothing, and nobody would know.
         Err(Failure::Usage(format!(

@@ -26,7 +26,9 @@ fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
     // glibc keeps freed memory for reuse only up to the size of the largest block freed so far.
     // Without this, it would hand every frame back to the kernel and fault in the next.
     drop(std::hint::black_box(Vec::<u8>::with_capacity(8 << 20)));
-    tokio::runtime::Builder::new_current_thread().enable_all().build()
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
 }
 
 /// Prints to stdout. A reader that has gone away is no reason to stop.

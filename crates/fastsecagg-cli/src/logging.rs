@@ -60,7 +60,9 @@ impl LogFlags {
 }
 
 fn is_json() -> bool {
-    SETTINGS.get().is_some_and(|flags| flags.log_format == Format::Json)
+    SETTINGS
+        .get()
+        .is_some_and(|flags| flags.log_format == Format::Json)
 }
 
 pub fn fatal(message: &str) {
@@ -75,7 +77,10 @@ pub fn fatal(message: &str) {
 pub fn summary(text: &str) {
     if is_json() {
         tracing::info!("{text}");
-    } else if SETTINGS.get().is_none_or(|flags| flags.log_level >= Level::INFO) {
+    } else if SETTINGS
+        .get()
+        .is_none_or(|flags| flags.log_level >= Level::INFO)
+    {
         let _ = Stderr.write_all(format!("{text}\n").as_bytes());
     }
 }
@@ -98,8 +103,10 @@ pub async fn with_bar<R>(
     work: impl Future<Output = R>,
 ) -> R {
     let Some(bar) = bar else { return work.await };
-    let (mut work, mut ticks) =
-        (std::pin::pin!(work), tokio::time::interval(std::time::Duration::from_millis(100)));
+    let (mut work, mut ticks) = (
+        std::pin::pin!(work),
+        tokio::time::interval(std::time::Duration::from_millis(100)),
+    );
     loop {
         tokio::select! {
             result = &mut work => {

@@ -33,7 +33,10 @@ pub struct PlanFlags {
 impl PlanFlags {
     pub fn run(&self) -> Result {
         let settings = self.server.settings()?;
-        if [self.alpha, self.beta, self.delta0, self.delta1].iter().any(Option::is_some) {
+        if [self.alpha, self.beta, self.delta0, self.delta1]
+            .iter()
+            .any(Option::is_some)
+        {
             return self.paper(settings);
         }
         let chosen = Plan::new(&settings)?;
@@ -61,8 +64,11 @@ impl PlanFlags {
     /// Estimates of the peaks of a client and of the server.
     fn memory(&self, plan: &Plan) -> [f64; 2] {
         const PROCESS: f64 = 12e6;
-        let (clients, upload, frame) =
-            (plan.clients() as f64, plan.upload_bytes() as f64, plan.frame_bytes() as f64);
+        let (clients, upload, frame) = (
+            plan.clients() as f64,
+            plan.upload_bytes() as f64,
+            plan.frame_bytes() as f64,
+        );
         let relay =
             (self.server.relay_memory() as f64 + 3.0 * clients * frame).min(clients * upload);
         [
@@ -92,14 +98,16 @@ impl PlanFlags {
         for &kind in LayoutKind::ALL {
             let mut other = settings.clone();
             (other.layout, other.grid, other.parity) = (Some(kind), None, None);
-            columns.push(match (kind != chosen.layout().kind()).then(|| Plan::new(&other)) {
-                None => self.column(format!("{kind} (chosen)"), chosen),
-                Some(Ok(plan)) => self.column(kind.to_string(), &plan),
-                Some(Err(error)) => {
-                    notes.push(format!("{kind}: {error}."));
-                    vec![kind.to_string(), "impossible".into()]
-                }
-            });
+            columns.push(
+                match (kind != chosen.layout().kind()).then(|| Plan::new(&other)) {
+                    None => self.column(format!("{kind} (chosen)"), chosen),
+                    Some(Ok(plan)) => self.column(kind.to_string(), &plan),
+                    Some(Err(error)) => {
+                        notes.push(format!("{kind}: {error}."));
+                        vec![kind.to_string(), "impossible".into()]
+                    }
+                },
+            );
         }
         columns.push(
             [
@@ -113,7 +121,10 @@ impl PlanFlags {
             .into(),
         );
         let row = |index: usize| {
-            columns.iter().map(|column| column.get(index).cloned().unwrap_or_default()).collect()
+            columns
+                .iter()
+                .map(|column| column.get(index).cloned().unwrap_or_default())
+                .collect()
         };
         if chosen.failure().bound > settings.failure_target {
             notes.push(format!(
@@ -147,10 +158,13 @@ impl PlanFlags {
         let (layout, upload, [client, server]) =
             (plan.layout(), plan.upload_bytes() as f64, self.memory(plan));
         let relayed = upload - plan.share_bytes() as f64;
-        let widths = plan
-            .primes()
-            .iter()
-            .map(|primes| primes.iter().map(|prime| prime.ilog2() + 1).sum::<u32>().to_string());
+        let widths = plan.primes().iter().map(|primes| {
+            primes
+                .iter()
+                .map(|prime| prime.ilog2() + 1)
+                .sum::<u32>()
+                .to_string()
+        });
         vec![
             heading,
             bytes(upload),
@@ -172,16 +186,28 @@ impl PlanFlags {
         let kind = settings.layout.unwrap_or(LayoutKind::Product);
         let (is_row, clients) = (kind == LayoutKind::Row, settings.clients);
         settings.request().check()?;
-        let (alpha, beta) =
-            (self.alpha.unwrap_or(0.5), self.beta.unwrap_or(if is_row { 0.5 } else { 0.25 }));
-        let delta =
-            [self.delta0.unwrap_or(0.1), if is_row { 0.0 } else { self.delta1.unwrap_or(0.1) }];
+        let (alpha, beta) = (
+            self.alpha.unwrap_or(0.5),
+            self.beta.unwrap_or(if is_row { 0.5 } else { 0.25 }),
+        );
+        let delta = [
+            self.delta0.unwrap_or(0.1),
+            if is_row {
+                0.0
+            } else {
+                self.delta1.unwrap_or(0.1)
+            },
+        ];
         let sides = settings.grid.unwrap_or_else(|| near_square(clients));
         let layout = Layout::from_fractions(kind, sides, alpha, beta, delta)?;
 
         let filled = (1.0 - delta[0]) * (1.0 - delta[1]);
         let secrets = (1.0 - alpha) * (1.0 - if is_row { beta } else { 2.0 * beta }) * filled;
-        let dropouts = if is_row { delta[0] } else { (1.0 - filled) / 2.0 };
+        let dropouts = if is_row {
+            delta[0]
+        } else {
+            (1.0 - filled) / 2.0
+        };
         let promised =
             [secrets, alpha * beta * filled, dropouts].map(|fraction| fraction * clients as f64);
         let promised_dropouts = (promised[2] + 1e-9) as usize;
@@ -194,8 +220,11 @@ impl PlanFlags {
             .checked_sub(1);
 
         if self.json {
-            (settings.layout, settings.grid, settings.parity) =
-                (Some(kind), Some(sides), layout.grid().map(|grid| grid.parity));
+            (settings.layout, settings.grid, settings.parity) = (
+                Some(kind),
+                Some(sides),
+                layout.grid().map(|grid| grid.parity),
+            );
             (settings.privacy, settings.dropouts) =
                 (Some(layout.privacy()), Some(promised_dropouts));
             let mut value = self.describe(&Plan::new(&settings)?);
@@ -220,8 +249,14 @@ impl PlanFlags {
             ]
         };
         let rows = [
-            ["", "the paper's formula", "really"].map(str::to_owned).into(),
-            row("values in a sharing (S)", promised[0], Some(layout.secrets())),
+            ["", "the paper's formula", "really"]
+                .map(str::to_owned)
+                .into(),
+            row(
+                "values in a sharing (S)",
+                promised[0],
+                Some(layout.secrets()),
+            ),
             row("colluders (T)", promised[1], Some(layout.privacy())),
             row(
                 &format!("dropouts (D), failing at most {}", settings.failure_target),
@@ -256,12 +291,19 @@ fn near_square(clients: usize) -> [usize; 2] {
 }
 
 fn plain_bytes(plan: &Plan) -> usize {
-    plan.template().specs().iter().map(TensorSpec::byte_len).sum()
+    plan.template()
+        .specs()
+        .iter()
+        .map(TensorSpec::byte_len)
+        .sum()
 }
 
 fn geometry(layout: &Layout) -> String {
     layout.grid().map_or("none".into(), |grid| {
-        format!("{}x{}, parity {},{}", grid.sides[0], grid.sides[1], grid.parity[0], grid.parity[1])
+        format!(
+            "{}x{}, parity {},{}",
+            grid.sides[0], grid.sides[1], grid.parity[0], grid.parity[1]
+        )
     })
 }
 

@@ -12,8 +12,9 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 }
 
 pub fn size(text: &str) -> Result<u64, String> {
-    let size =
-        text.parse::<bytesize::ByteSize>().map_err(|_| "write a size such as 500KB or 128MiB")?;
+    let size = text
+        .parse::<bytesize::ByteSize>()
+        .map_err(|_| "write a size such as 500KB or 128MiB")?;
     Ok(size.as_u64())
 }
 
@@ -66,13 +67,19 @@ pub fn fault_action(text: &str) -> Result<FaultAction, String> {
 
 /// Decimal units, to three figures.
 pub fn bytes(count: f64) -> String {
-    scaled(count, &[(1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB")])
-        .unwrap_or_else(|| format!("{count:.0} B"))
+    scaled(
+        count,
+        &[(1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB")],
+    )
+    .unwrap_or_else(|| format!("{count:.0} B"))
 }
 
 pub fn seconds(count: f64) -> String {
-    scaled(count, &[(1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")])
-        .unwrap_or_else(|| "0 s".into())
+    scaled(
+        count,
+        &[(1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")],
+    )
+    .unwrap_or_else(|| "0 s".into())
 }
 
 fn scaled(value: f64, units: &[(f64, &str)]) -> Option<String> {
@@ -88,7 +95,10 @@ pub fn error_bound(encoding: f64, rounding: f64) -> String {
     if rounding == 0.0 {
         return whole;
     }
-    format!("{whole}, of which {} is rounding to the result's type", at_least(rounding))
+    format!(
+        "{whole}, of which {} is rounding to the result's type",
+        at_least(rounding)
+    )
 }
 
 /// To three figures, rounded up, so that a printed bound is still a bound.
@@ -109,11 +119,16 @@ pub fn count(value: usize) -> String {
 /// Lines of columns, each as wide as its widest cell.
 pub fn table(rows: &[Vec<String>]) -> String {
     let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max()
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell| cell.chars().count())
+            .max()
     };
     let line = |row: &Vec<String>| {
-        let cells =
-            row.iter().enumerate().map(|(i, cell)| format!("{cell:0$}", width(i).unwrap_or(0)));
+        let cells = row
+            .iter()
+            .enumerate()
+            .map(|(i, cell)| format!("{cell:0$}", width(i).unwrap_or(0)));
         cells.collect::<Vec<_>>().join("   ").trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")

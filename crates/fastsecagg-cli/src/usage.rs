@@ -7,7 +7,9 @@ use nix::sys::time::TimeValLike;
 use rustix::time::{ClockId, clock_gettime};
 
 fn clock(id: ClockId) -> f64 {
-    Duration::try_from(clock_gettime(id)).unwrap_or_default().as_secs_f64()
+    Duration::try_from(clock_gettime(id))
+        .unwrap_or_default()
+        .as_secs_f64()
 }
 
 /// User and system seconds of this process.
@@ -29,7 +31,10 @@ pub fn children_cpu() -> f64 {
 /// The most resident memory so far, where Linux reports it. `getrusage` would include the parent's.
 pub fn peak_memory() -> Option<u64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kib =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim().strip_suffix(" kB")?;
+    let kib = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))?
+        .trim()
+        .strip_suffix(" kB")?;
     kib.parse::<u64>().ok().map(|kib| kib << 10)
 }

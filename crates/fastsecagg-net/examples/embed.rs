@@ -22,7 +22,9 @@ fn train([mut slope, mut offset]: [f32; 2], points: &[f32]) -> [f32; 2] {
 async fn participate(address: String, index: usize) -> Result<(), Error> {
     let settings = ClientSettings::open(&format!("client-{index}"))?;
     let mut client = Client::new(&address, settings, ClientOptions::default())?;
-    let points: Vec<f32> = (0..10 + 5 * index).map(|i| ((i * 7 + index) as f32).sin()).collect();
+    let points: Vec<f32> = (0..10 + 5 * index)
+        .map(|i| ((i * 7 + index) as f32).sin())
+        .collect();
     let mut model = [0.0f32; 2];
     for _ in 0..ITERATIONS {
         let mut submission = Submission::new(Tensors::vector(&train(model, &points))?);
@@ -42,12 +44,17 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     settings.encoding.aggregate = Aggregate::Mean;
     settings.encoding.max_weight = 100;
     settings.share_result = true;
-    let mut server =
-        Server::bind("127.0.0.1:0", Plan::new(&settings)?, ServerOptions::default()).await?;
+    let mut server = Server::bind(
+        "127.0.0.1:0",
+        Plan::new(&settings)?,
+        ServerOptions::default(),
+    )
+    .await?;
 
     let address = server.local_addr().to_string();
-    let clients: Vec<_> =
-        (0..CLIENTS).map(|index| tokio::spawn(participate(address.clone(), index))).collect();
+    let clients: Vec<_> = (0..CLIENTS)
+        .map(|index| tokio::spawn(participate(address.clone(), index)))
+        .collect();
     for iteration in 1..=ITERATIONS {
         let mean = server.aggregate().await?.aggregated;
         let model = mean.tensors.as_slice()[0].to_f64();

@@ -30,8 +30,18 @@ pub(crate) fn tune(socket: &TcpStream) -> io::Result<()> {
 pub(crate) fn split(stream: impl Stream + 'static) -> (Reader, Writer) {
     let (read, write) = tokio::io::split(Box::new(stream) as Box<dyn Stream>);
     (
-        Reader { stream: read, buffer: Vec::new(), carried: Vec::new() },
-        Writer { stream: write, queue: VecDeque::new(), queued: 0, begun: false, unflushed: false },
+        Reader {
+            stream: read,
+            buffer: Vec::new(),
+            carried: Vec::new(),
+        },
+        Writer {
+            stream: write,
+            queue: VecDeque::new(),
+            queued: 0,
+            begun: false,
+            unflushed: false,
+        },
     )
 }
 
@@ -71,7 +81,11 @@ impl Reader {
             // Reading the next frame's length too saves a system call for each frame.
             let wanted = size + PREFIX - self.buffer.len();
             self.buffer.reserve_exact(wanted);
-            match self.stream.read_buf(&mut (&mut self.buffer).limit(wanted)).await {
+            match self
+                .stream
+                .read_buf(&mut (&mut self.buffer).limit(wanted))
+                .await
+            {
                 Ok(1..) => {}
                 Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
                     return Err(ReadError::Io(error));
@@ -130,7 +144,10 @@ impl Writer {
             most -= part.len();
             IoSlice::new(part)
         });
-        let written = self.stream.write_vectored(&slices.collect::<Vec<_>>()).await?;
+        let written = self
+            .stream
+            .write_vectored(&slices.collect::<Vec<_>>())
+            .await?;
         if written == 0 {
             return Err(io::ErrorKind::WriteZero.into());
         }
@@ -169,6 +186,8 @@ impl Writer {
 /// Sends a last frame and gives the peer a moment to read it.
 pub(crate) async fn part_with(mut reader: Reader, mut writer: Writer, last: Vec<u8>) {
     writer.push(last);
-    let _ =
-        tokio::time::timeout(LINGER, async { tokio::join!(writer.finish(), reader.drain()) }).await;
+    let _ = tokio::time::timeout(LINGER, async {
+        tokio::join!(writer.finish(), reader.drain())
+    })
+    .await;
 }

@@ -49,7 +49,9 @@ struct SystemRandom;
 
 impl SecureRandom for SystemRandom {
     fn fill(&self, bytes: &mut [u8]) -> Result<(), GetRandomFailed> {
-        rand::rngs::SysRng.try_fill_bytes(bytes).map_err(|_| GetRandomFailed)
+        rand::rngs::SysRng
+            .try_fill_bytes(bytes)
+            .map_err(|_| GetRandomFailed)
     }
 }
 
@@ -58,7 +60,10 @@ impl SupportedKxGroup for SystemRandom {
         let mut secret = zeroize::Zeroizing::new([0; 32]);
         self.fill(&mut *secret)?;
         let pair = KeyPair::new(&secret);
-        Ok(Box::new(Ephemeral { public: pair.public(), pair }))
+        Ok(Box::new(Ephemeral {
+            public: pair.public(),
+            pair,
+        }))
     }
 
     fn name(&self) -> NamedGroup {
@@ -91,7 +96,9 @@ pub(crate) fn acceptor(identity: &Identity) -> TlsAcceptor {
         .with_protocol_versions(&[&rustls::version::TLS13])
         .expect(SUPPORTED)
         .with_client_cert_verifier(Arc::new(KeyCheck { expected: None }))
-        .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(certified(identity))));
+        .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(certified(
+            identity,
+        ))));
     config.send_tls13_tickets = 0;
     Arc::new(config).into()
 }
@@ -103,9 +110,18 @@ pub(crate) async fn accept(
     socket: TcpStream,
     buffer: usize,
 ) -> io::Result<(impl Stream + use<>, [u8; 32])> {
-    let mut stream = acceptor.accept(BufReader::with_capacity(buffer, socket)).await?;
-    stream.get_mut().1.set_buffer_limit(Some(buffer.max(16 << 10)));
-    let key = stream.get_ref().1.peer_certificates().and_then(|keys| raw_key(keys.first()?));
+    let mut stream = acceptor
+        .accept(BufReader::with_capacity(buffer, socket))
+        .await?;
+    stream
+        .get_mut()
+        .1
+        .set_buffer_limit(Some(buffer.max(16 << 10)));
+    let key = stream
+        .get_ref()
+        .1
+        .peer_certificates()
+        .and_then(|keys| raw_key(keys.first()?));
     Ok((stream, key.ok_or(io::ErrorKind::PermissionDenied)?))
 }
 
@@ -114,7 +130,9 @@ pub(crate) fn connector(identity: &Identity, server: &PublicIdentity) -> TlsConn
         .with_protocol_versions(&[&rustls::version::TLS13])
         .expect(SUPPORTED)
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(KeyCheck { expected: Some(*server.key()) }))
+        .with_custom_certificate_verifier(Arc::new(KeyCheck {
+            expected: Some(*server.key()),
+        }))
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(certified(
             identity,
         ))));
@@ -144,7 +162,10 @@ pub(crate) async fn connect(
     let name = ServerName::from(socket.peer_addr().map_err(failed)?.ip());
     let socket = BufReader::with_capacity(CLIENT_READ_BUFFER, socket);
     let mut stream = connector.connect(name, socket).await.map_err(failed)?;
-    stream.get_mut().1.set_buffer_limit(Some(CLIENT_READ_BUFFER));
+    stream
+        .get_mut()
+        .1
+        .set_buffer_limit(Some(CLIENT_READ_BUFFER));
     Ok(stream)
 }
 
@@ -154,7 +175,10 @@ fn raw_key(der: &[u8]) -> Option<[u8; 32]> {
 
 fn certified(identity: &Identity) -> Arc<CertifiedKey> {
     let der = [KEY_PREFIX, identity.public().key()].concat();
-    Arc::new(CertifiedKey::new(vec![der.into()], Arc::new(OwnKey(identity.clone()))))
+    Arc::new(CertifiedKey::new(
+        vec![der.into()],
+        Arc::new(OwnKey(identity.clone())),
+    ))
 }
 
 #[derive(Debug, Clone)]
@@ -162,7 +186,9 @@ struct OwnKey(Identity);
 
 impl SigningKey for OwnKey {
     fn choose_scheme(&self, offered: &[SignatureScheme]) -> Option<Box<dyn Signer>> {
-        offered.contains(&SignatureScheme::ED25519).then(|| Box::new(self.clone()) as _)
+        offered
+            .contains(&SignatureScheme::ED25519)
+            .then(|| Box::new(self.clone()) as _)
     }
 
     fn algorithm(&self) -> SignatureAlgorithm {
@@ -190,7 +216,11 @@ impl KeyCheck {
     fn check(&self, der: &[u8]) -> Result<(), rustls::Error> {
         let accepted =
             raw_key(der).is_some_and(|key| self.expected.is_none_or(|expected| expected == key));
-        if accepted { Ok(()) } else { Err(CertificateError::ApplicationVerificationFailure.into()) }
+        if accepted {
+            Ok(())
+        } else {
+            Err(CertificateError::ApplicationVerificationFailure.into())
+        }
     }
 }
 

@@ -19,7 +19,10 @@ fn update() -> Submission {
 async fn aggregate(server: &mut Server, clients: &mut [Client; 3]) {
     let [a, b, c] = clients.each_mut().map(|client| client.aggregate(update()));
     let (outcome, a, b, c) = tokio::join!(server.aggregate(), a, b, c);
-    assert_eq!(outcome.unwrap().aggregated.tensors, Tensors::vector(&[3f32]).unwrap());
+    assert_eq!(
+        outcome.unwrap().aggregated.tensors,
+        Tensors::vector(&[3f32]).unwrap()
+    );
     assert!(a.is_ok() && b.is_ok() && c.is_ok());
 }
 
@@ -42,7 +45,10 @@ async fn invitations_only_rise_however_often_the_client_reconnects() {
         _ = second.aggregate() => panic!("nobody should have joined"),
         invitation = clients[0].invitation() => invitation.map(drop),
     };
-    assert_eq!(cancelled.err().as_ref().and_then(Error::dismissal), Some(Dismissal::Full));
+    assert_eq!(
+        cancelled.err().as_ref().and_then(Error::dismissal),
+        Some(Dismissal::Full)
+    );
     second.close().await;
 
     // A caller who hands over an update of its own choice may start again.

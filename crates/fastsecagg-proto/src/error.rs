@@ -20,7 +20,10 @@ impl Dismissal {
     /// Codes from a later release read as `Dropped`.
     pub(crate) fn from_code(code: u8) -> Self {
         let known = [Self::Aborted, Self::Full, Self::Refused, Self::Closing];
-        known.into_iter().find(|&cause| cause as u8 == code).unwrap_or(Self::Dropped)
+        known
+            .into_iter()
+            .find(|&cause| cause as u8 == code)
+            .unwrap_or(Self::Dropped)
     }
 
     fn describe(self) -> &'static str {

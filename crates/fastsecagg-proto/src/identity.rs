@@ -52,14 +52,26 @@ impl Identity {
     pub(crate) fn from_seed(name: &str, seed: Zeroizing<[u8; 32]>) -> Result<Self, Error> {
         check_name(name)?;
         ensure!(
-            name.chars().all(|c| c.is_alphanumeric() || "-_.@".contains(c))
+            name.chars()
+                .all(|c| c.is_alphanumeric() || "-_.@".contains(c))
                 && !name.starts_with('.'),
             Settings,
             "an identity's name has letters, digits and - _ . @ only, and no leading dot, unlike {name:?}"
         );
         let pair = Ed25519KeyPair::from_seed_unchecked(&*seed).expect("any 32 bytes are a seed");
-        let key = pair.public_key().as_ref().try_into().expect("an Ed25519 key has 32 bytes");
-        Ok(Self { public: PublicIdentity { name: name.into(), key }, seed, pair: Arc::new(pair) })
+        let key = pair
+            .public_key()
+            .as_ref()
+            .try_into()
+            .expect("an Ed25519 key has 32 bytes");
+        Ok(Self {
+            public: PublicIdentity {
+                name: name.into(),
+                key,
+            },
+            seed,
+            pair: Arc::new(pair),
+        })
     }
 
     /// The name and the public key.
@@ -82,7 +94,9 @@ impl Identity {
 
 impl fmt::Debug for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Identity").field(&self.public.name).finish_non_exhaustive()
+        f.debug_tuple("Identity")
+            .field(&self.public.name)
+            .finish_non_exhaustive()
     }
 }
 
@@ -122,9 +136,15 @@ impl Roster {
         message: &[u8],
         signature: Option<&[[u8; 32]; 2]>,
     ) -> bool {
-        self.0.keys.get(name).zip(signature).is_some_and(|(key, signature)| {
-            UnparsedPublicKey::new(&ED25519, key).verify(message, signature.as_flattened()).is_ok()
-        })
+        self.0
+            .keys
+            .get(name)
+            .zip(signature)
+            .is_some_and(|(key, signature)| {
+                UnparsedPublicKey::new(&ED25519, key)
+                    .verify(message, signature.as_flattened())
+                    .is_ok()
+            })
     }
 }
 
@@ -136,7 +156,11 @@ fn entries<'a>(text: &'a str, tag: &str) -> Result<Vec<Entry<'a>>, Error> {
     let mut entries = Vec::new();
     for (line, content) in (1..).zip(text.lines()) {
         // Joining files with `cat` leaves a byte-order mark at the start of each.
-        let content = content.trim_start_matches('\u{feff}').split('#').next().unwrap_or_default();
+        let content = content
+            .trim_start_matches('\u{feff}')
+            .split('#')
+            .next()
+            .unwrap_or_default();
         let problem = match content.split_whitespace().collect::<Vec<_>>()[..] {
             [] => continue,
             [found, name, digits] if found == tag => {
@@ -167,7 +191,12 @@ fn entries<'a>(text: &'a str, tag: &str) -> Result<Vec<Entry<'a>>, Error> {
 
 fn only_entry<'a>(text: &'a str, tag: &str) -> Result<Entry<'a>, Error> {
     let mut entries = entries(text, tag)?;
-    ensure!(entries.len() == 1, Settings, "it holds {} keys where one was expected", entries.len());
+    ensure!(
+        entries.len() == 1,
+        Settings,
+        "it holds {} keys where one was expected",
+        entries.len()
+    );
     Ok(entries.remove(0))
 }
 
@@ -185,7 +214,10 @@ impl FromStr for PublicIdentity {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let (_, name, key) = only_entry(text, PUBLIC_TAG)?;
-        Ok(Self { name: name.into(), key: *key })
+        Ok(Self {
+            name: name.into(),
+            key: *key,
+        })
     }
 }
 
@@ -194,12 +226,18 @@ impl FromStr for Roster {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let (entries, mut index) = (entries(text, PUBLIC_TAG)?, Index::default());
-        ensure!(!entries.is_empty(), Settings, "it lists nobody; add each client's .pub line");
+        ensure!(
+            !entries.is_empty(),
+            Settings,
+            "it lists nobody; add each client's .pub line"
+        );
         for (line, name, key) in &entries {
             let new_name = index.keys.insert((*name).into(), **key).is_none();
             let new_key = index.names.insert(**key, (*name).into()).is_none();
             if !(new_name && new_key) {
-                let first = entries.iter().find(|other| other.1 == *name || other.2 == *key);
+                let first = entries
+                    .iter()
+                    .find(|other| other.1 == *name || other.2 == *key);
                 return Err(Error::Settings(format!(
                     "line {line} ({name}) repeats the {} of line {}; remove one of them",
                     if new_name { "key" } else { "name" },

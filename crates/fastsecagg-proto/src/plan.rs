@@ -128,7 +128,11 @@ impl Plan {
         );
         for millis in [terms.join_timeout_ms, terms.round_timeout_ms] {
             let valid = millis > 0 && Duration::from_millis(millis) <= MAX_TIMEOUT;
-            ensure!(valid, Settings, "--join-timeout and --round-timeout lie from 1ms to 7 days");
+            ensure!(
+                valid,
+                Settings,
+                "--join-timeout and --round-timeout lie from 1ms to 7 days"
+            );
         }
         let codec = codec(&terms)?;
         let (blocks, frame_bytes) = (terms.stripe_blocks as usize, terms.frame_bytes as usize);
@@ -141,7 +145,11 @@ impl Plan {
         );
         let stripes = Stripes::new(&codec, layout, clients, &terms.primes, blocks)?;
         let fits = stripes.longest_chunk() + SHARES_HEADER.max(RECORD_HEADER) <= frame_bytes;
-        ensure!(fits, Settings, "a frame of {frame_bytes} bytes cannot hold one chunk");
+        ensure!(
+            fits,
+            Settings,
+            "a frame of {frame_bytes} bytes cannot hold one chunk"
+        );
         let result = codec.encoding().result_schema(codec.schema());
         let result_bytes = result.specs().iter().map(TensorSpec::byte_len).sum();
         let plan = Self {
@@ -191,7 +199,8 @@ impl Plan {
 
     /// The chance that `D` random dropouts cannot be decoded.
     pub fn failure(&self) -> Failure {
-        self.failure.unwrap_or_else(|| Failure::of(&self.layout, self.clients(), self.dropouts()))
+        self.failure
+            .unwrap_or_else(|| Failure::of(&self.layout, self.clients(), self.dropouts()))
     }
 
     /// The names, shapes and types of an update.
@@ -216,12 +225,15 @@ impl Plan {
     /// its own for the clients and weights that came, which is often far lower.
     pub fn error_bound(&self, total_weight: Option<u128>) -> Option<f64> {
         let total_weight = total_weight.unwrap_or(self.largest_total_weight());
-        self.codec.has_floats().then(|| self.codec.planned_error_bound(total_weight))
+        self.codec
+            .has_floats()
+            .then(|| self.codec.planned_error_bound(total_weight))
     }
 
     /// The most that rounding to the result's types can add to [`Plan::error_bound`].
     pub fn rounding_bound(&self) -> f64 {
-        self.codec.planned_rounding_bound(self.largest_total_weight())
+        self.codec
+            .planned_rounding_bound(self.largest_total_weight())
     }
 
     fn largest_total_weight(&self) -> u128 {
@@ -272,7 +284,10 @@ impl Plan {
     /// The size of each chunk that one client sends to another.
     #[doc(hidden)]
     pub fn chunk_sizes(&self) -> Vec<usize> {
-        self.stripes.iter().map(|stripe| stripe.chunk_len()).collect()
+        self.stripes
+            .iter()
+            .map(|stripe| stripe.chunk_len())
+            .collect()
     }
 
     /// The most bytes in the body of a frame of bulk data.
@@ -284,7 +299,11 @@ impl Plan {
     /// The longest frame that a client may send.
     #[doc(hidden)]
     pub fn client_frame_limit(&self) -> usize {
-        let confirm = if self.is_roster_mode() { TAG_BYTES * self.clients() } else { 0 };
+        let confirm = if self.is_roster_mode() {
+            TAG_BYTES * self.clients()
+        } else {
+            0
+        };
         self.frame_bytes().max(confirm) + OVERHEAD_BYTES
     }
 
@@ -314,37 +333,78 @@ fn geometry(layout: &Layout) -> Geometry {
     let Some(grid) = layout.grid() else {
         let [length, secrets, masks] =
             [layout.length(), layout.secrets(), layout.privacy()].map(|n| n as u32);
-        return Geometry::Packed { length, secrets, masks };
+        return Geometry::Packed {
+            length,
+            secrets,
+            masks,
+        };
     };
     let [sides, parity, masks] =
         [grid.sides, grid.parity, grid.masks].map(|pair| pair.map(|n| n as u32));
     match layout.kind() {
-        LayoutKind::Row => Geometry::Row { sides, parity, masks },
-        _ => Geometry::Product { sides, parity, masks },
+        LayoutKind::Row => Geometry::Row {
+            sides,
+            parity,
+            masks,
+        },
+        _ => Geometry::Product {
+            sides,
+            parity,
+            masks,
+        },
     }
 }
 
 fn layout(geometry: Geometry) -> Result<Layout, fastshare_core::Error> {
     let (kind, pairs) = match geometry {
-        Geometry::Packed { length, secrets, masks } => {
+        Geometry::Packed {
+            length,
+            secrets,
+            masks,
+        } => {
             return Layout::packed(length as usize, secrets as usize, masks as usize);
         }
-        Geometry::Product { sides, parity, masks } => (LayoutKind::Product, [sides, parity, masks]),
-        Geometry::Row { sides, parity, masks } => (LayoutKind::Row, [sides, parity, masks]),
+        Geometry::Product {
+            sides,
+            parity,
+            masks,
+        } => (LayoutKind::Product, [sides, parity, masks]),
+        Geometry::Row {
+            sides,
+            parity,
+            masks,
+        } => (LayoutKind::Row, [sides, parity, masks]),
     };
     let [sides, parity, masks] = pairs.map(|pair| pair.map(|n| n as usize));
-    Layout::on_grid(kind, Grid { sides, parity, masks })
+    Layout::on_grid(
+        kind,
+        Grid {
+            sides,
+            parity,
+            masks,
+        },
+    )
 }
 
 fn codec(terms: &Terms) -> Result<Codec, fastsecagg_tensor::Error> {
     let spec = |entry: &TensorEntry| {
-        let shape: Vec<usize> =
-            entry.shape.iter().map(|&side| side.try_into().unwrap_or(usize::MAX)).collect();
+        let shape: Vec<usize> = entry
+            .shape
+            .iter()
+            .map(|&side| side.try_into().unwrap_or(usize::MAX))
+            .collect();
         TensorSpec::new(&entry.name, entry.dtype.parse()?, &shape)
     };
     let mut encoding = Encoding::default();
-    encoding.aggregate = if terms.mean { Aggregate::Mean } else { Aggregate::Sum };
+    encoding.aggregate = if terms.mean {
+        Aggregate::Mean
+    } else {
+        Aggregate::Sum
+    };
     (encoding.range, encoding.bits) = (terms.range, terms.bits.into());
     (encoding.int_range, encoding.max_weight) = (terms.int_range, terms.max_weight);
-    Codec::new(Schema::new(terms.tensors.iter().map(spec).collect::<Result<_, _>>()?)?, encoding)
+    Codec::new(
+        Schema::new(terms.tensors.iter().map(spec).collect::<Result<_, _>>()?)?,
+        encoding,
+    )
 }

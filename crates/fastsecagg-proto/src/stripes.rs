@@ -63,7 +63,10 @@ pub(crate) struct Stripe<'a> {
 impl Section {
     fn plain_len(&self, values: usize) -> usize {
         let blocks = self.schemes[0].blocks(values + self.checks);
-        self.fields.iter().map(|field| field.packed_len(blocks)).sum()
+        self.fields
+            .iter()
+            .map(|field| field.packed_len(blocks))
+            .sum()
     }
 }
 
@@ -80,21 +83,31 @@ impl Stripes {
             Settings,
             "each section needs its own list of primes"
         );
-        let mut stripes = Self { sections: Vec::new(), count: 0, share_bytes: 0 };
+        let mut stripes = Self {
+            sections: Vec::new(),
+            count: 0,
+            share_bytes: 0,
+        };
         for (values, primes) in codec.sections().iter().zip(primes) {
             ensure!(
                 (1..=MAX_PRIMES).contains(&primes.len())
                     && (1..primes.len()).all(|i| !primes[..i].contains(&primes[i]))
-                    && primes.iter().map(|&prime| u128::from(prime)).product::<u128>()
+                    && primes
+                        .iter()
+                        .map(|&prime| u128::from(prime))
+                        .product::<u128>()
                         > codec.span(values, clients),
                 Settings,
                 "a section needs up to {MAX_PRIMES} distinct primes whose product exceeds the span of its sum"
             );
-            let fields =
-                primes.iter().map(|&prime| Field::new(prime)).collect::<Result<Vec<_>, _>>()?;
-            let checks =
-                fields.iter().map(|field| CHECK_BITS.div_ceil(field.bits())).fold(1, u32::max)
-                    as usize;
+            let fields = primes
+                .iter()
+                .map(|&prime| Field::new(prime))
+                .collect::<Result<Vec<_>, _>>()?;
+            let checks = fields
+                .iter()
+                .map(|field| CHECK_BITS.div_ceil(field.bits()))
+                .fold(1, u32::max) as usize;
             let section = Section {
                 schemes: fields
                     .iter()
@@ -107,8 +120,10 @@ impl Stripes {
                 fields,
                 checks,
             };
-            let (full, rest) =
-                (section.values / section.capacity, section.values % section.capacity);
+            let (full, rest) = (
+                section.values / section.capacity,
+                section.values % section.capacity,
+            );
             stripes.count += full + usize::from(rest > 0);
             stripes.share_bytes += full * section.plain_len(section.capacity);
             stripes.share_bytes += if rest > 0 { section.plain_len(rest) } else { 0 };
@@ -131,7 +146,11 @@ impl Stripes {
     }
 
     pub fn longest_chunk(&self) -> usize {
-        let longest = self.sections.iter().map(|s| s.plain_len(s.capacity.min(s.values))).max();
+        let longest = self
+            .sections
+            .iter()
+            .map(|s| s.plain_len(s.capacity.min(s.values)))
+            .max();
         SALT_BYTES + longest.unwrap_or(0) + TAG_BYTES
     }
 
@@ -182,7 +201,10 @@ impl Stripe<'_> {
     pub fn checks(&self, field: Field, transcript: &Transcript, secrets: &[u32]) -> Vec<u32> {
         let check = |index: usize| {
             let word: u32 = bytemuck::pod_read_unaligned(&transcript.0[2 * index..][..4]);
-            field.evaluate(&secrets[..self.place.1.len()], 1 + word % (field.modulus() - 1))
+            field.evaluate(
+                &secrets[..self.place.1.len()],
+                1 + word % (field.modulus() - 1),
+            )
         };
         (0..self.section.checks).map(check).collect()
     }

@@ -33,10 +33,21 @@ impl TryCryptoRng for Fives {}
 
 fn vectors() -> Vec<(&'static str, Vec<u8>)> {
     let id = [1, 2, 3, 4, 5, 6, 7, 8];
-    let plan = Plan::new(&Settings::new(3, fastsecagg_tensor::Schema::vector(4).unwrap())).unwrap();
-    let offer = Offer { iteration: 1, last_iteration: 1, terms: plan.terms.clone() }.to_frame(id);
-    let (offer_digest, context) =
-        (digest("offer", &[&id, Frame::parse(&offer).unwrap().body]), Context::default().0);
+    let plan = Plan::new(&Settings::new(
+        3,
+        fastsecagg_tensor::Schema::vector(4).unwrap(),
+    ))
+    .unwrap();
+    let offer = Offer {
+        iteration: 1,
+        last_iteration: 1,
+        terms: plan.terms.clone(),
+    }
+    .to_frame(id);
+    let (offer_digest, context) = (
+        digest("offer", &[&id, Frame::parse(&offer).unwrap().body]),
+        Context::default().0,
+    );
     let pair = |index: u8| KeyPair::new(&[0x11 * (index + 1); 32]);
     let advert = |index: u8| Advert {
         key: pair(index).public(),
@@ -49,8 +60,12 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         name: char::from(b'a' + index).into(),
         advert: advert(index),
     };
-    let key_list =
-        KeyList { cipher: 1, context, members: (0..3).map(member).collect() }.to_frame(id);
+    let key_list = KeyList {
+        cipher: 1,
+        context,
+        members: (0..3).map(member).collect(),
+    }
+    .to_frame(id);
     let transcript = Transcript::new(&offer_digest, Frame::parse(&key_list).unwrap().body);
     let secret = PairSecret::new(&pair(0).agree(&pair(1).public()).unwrap());
 
@@ -58,7 +73,9 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
     let (scheme, field) = (&stripe.section.schemes[0], stripe.section.fields[0]);
     let mut secrets = vec![1, 1 << 17, field.modulus() - (1 << 18), 0, 1 << 21];
     secrets.extend(stripe.checks(field, &transcript, &secrets));
-    let share = field.pack(&scheme.share(&secrets, &mut Fives).unwrap()[1]).unwrap();
+    let share = field
+        .pack(&scheme.share(&secrets, &mut Fives).unwrap()[1])
+        .unwrap();
     let key = |cipher| secret.share_key(cipher, &transcript, [0, 1], &[0xaa; 16]);
     let sealed = |cipher| {
         let mut chunk = [&share[..], &[0; TAG_BYTES]].concat();
@@ -67,20 +84,48 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
     };
     let survivors = Survivors::new(&[true; 3]);
     let statement = advert_statement(&offer_digest, &context, "a", &advert(0));
-    let grid = fastshare_core::Grid { sides: [3, 4], parity: [1, 1], masks: [1, 1] };
+    let grid = fastshare_core::Grid {
+        sides: [3, 4],
+        parity: [1, 1],
+        masks: [1, 1],
+    };
     let small = Scheme::new(
         Layout::on_grid(fastshare_core::LayoutKind::Product, grid).unwrap(),
         Field::new(13).unwrap(),
     );
     let long = Scheme::new(Layout::packed(4, 2, 1).unwrap(), Field::new(29).unwrap()).unwrap();
-    let long_shares =
-        long.share(&(0..151).map(|k| k * k % 29).collect::<Vec<_>>(), &mut Fives).unwrap();
-    let words = |values: &[u32]| values.iter().flat_map(|value| value.to_le_bytes()).collect();
+    let long_shares = long
+        .share(
+            &(0..151).map(|k| k * k % 29).collect::<Vec<_>>(),
+            &mut Fives,
+        )
+        .unwrap();
+    let words = |values: &[u32]| {
+        values
+            .iter()
+            .flat_map(|value| value.to_le_bytes())
+            .collect()
+    };
     vec![
-        ("hello", Hello { min_version: 1, max_version: 1, name: "a".into() }.to_frame(wire::MAGIC)),
+        (
+            "hello",
+            Hello {
+                min_version: 1,
+                max_version: 1,
+                name: "a".into(),
+            }
+            .to_frame(wire::MAGIC),
+        ),
         ("offer", offer),
         ("offer_digest", offer_digest.into()),
-        ("advertise", Advertise { context, advert: advert(0) }.to_frame(id)),
+        (
+            "advertise",
+            Advertise {
+                context,
+                advert: advert(0),
+            }
+            .to_frame(id),
+        ),
         ("key_list", key_list),
         ("transcript", transcript.0.into()),
         ("pair_secret", secret.0.to_vec()),
@@ -95,12 +140,19 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         (
             "confirmation",
             secret
-                .confirmation(&transcript, [0, 1], &digest("survivors", &[&survivors.bitmap]))
+                .confirmation(
+                    &transcript,
+                    [0, 1],
+                    &digest("survivors", &[&survivors.bitmap]),
+                )
                 .into(),
         ),
         (
             "signature",
-            Identity::from_seed("a", [0x44; 32].into()).unwrap().sign(&statement).concat(),
+            Identity::from_seed("a", [0x44; 32].into())
+                .unwrap()
+                .sign(&statement)
+                .concat(),
         ),
         (
             "grid_shares",
@@ -121,8 +173,10 @@ fn the_specs_vectors_hold() {
     let spec = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../proto-spec.md"))
         .unwrap();
     let joined = spec.replace("\n    ", "");
-    let lines: Vec<String> =
-        vectors().iter().map(|(name, bytes)| format!("{name} = {}", hex::encode(bytes))).collect();
+    let lines: Vec<String> = vectors()
+        .iter()
+        .map(|(name, bytes)| format!("{name} = {}", hex::encode(bytes)))
+        .collect();
     let wrong: Vec<&str> = lines
         .iter()
         .map(String::as_str)

@@ -27,28 +27,49 @@ fn spec((name, dtype, shape): &Spec) -> Result<TensorSpec> {
 
 pub fn tensors(raw: Vec<RawTensor>) -> Result<Tensors> {
     let tensor = |(described, data): RawTensor| {
-        Ok(Tensor::from_bytes(spec(&described)?, Bytes::from_owner(data))?)
+        Ok(Tensor::from_bytes(
+            spec(&described)?,
+            Bytes::from_owner(data),
+        )?)
     };
-    Ok(Tensors::new(raw.into_iter().map(tensor).collect::<Result<_>>()?)?)
+    Ok(Tensors::new(
+        raw.into_iter().map(tensor).collect::<Result<_>>()?,
+    )?)
 }
 
 pub fn raw<'py>(py: Python<'py>, tensors: &Tensors) -> RawResult<'py> {
-    let describe =
-        |spec: &TensorSpec| (spec.name().into(), spec.dtype().to_string(), spec.shape().into());
+    let describe = |spec: &TensorSpec| {
+        (
+            spec.name().into(),
+            spec.dtype().to_string(),
+            spec.shape().into(),
+        )
+    };
     tensors
         .as_slice()
         .iter()
-        .map(|tensor| (describe(tensor.spec()), PyByteArray::new(py, tensor.bytes())))
+        .map(|tensor| {
+            (
+                describe(tensor.spec()),
+                PyByteArray::new(py, tensor.bytes()),
+            )
+        })
         .collect()
 }
 
 pub fn seconds(value: f64) -> Result<Duration> {
-    Duration::try_from_secs_f64(value)
-        .map_err(|_| invalid(format!("a timeout is a number of seconds from 0, not {value}")))
+    Duration::try_from_secs_f64(value).map_err(|_| {
+        invalid(format!(
+            "a timeout is a number of seconds from 0, not {value}"
+        ))
+    })
 }
 
 pub fn choice<T: FromStr<Err: ToString>>(name: &str) -> Result<Option<T>> {
-    (name != "auto").then(|| name.parse()).transpose().map_err(invalid)
+    (name != "auto")
+        .then(|| name.parse())
+        .transpose()
+        .map_err(invalid)
 }
 
 /// The attributes of `fastsecagg.Settings`.
@@ -75,8 +96,10 @@ pub struct PySettings {
 
 impl PySettings {
     pub fn plan(&self, py: Python<'_>, clients: usize, template: &[Spec]) -> Result<Plan> {
-        let mut settings =
-            Settings::new(clients, Schema::new(template.iter().map(spec).collect::<Result<_>>()?)?);
+        let mut settings = Settings::new(
+            clients,
+            Schema::new(template.iter().map(spec).collect::<Result<_>>()?)?,
+        );
         let encoding = &mut settings.encoding;
         (encoding.aggregate, encoding.range, encoding.bits) =
             (self.aggregate.parse()?, self.range, self.bits);
@@ -120,8 +143,11 @@ impl Policy {
             },
             _ => return Err(invalid("roster mode needs both an identity and a roster")),
         };
-        (settings.min_clients, settings.min_privacy, settings.max_dropouts) =
-            (self.min_clients, self.min_privacy, self.max_dropouts);
+        (
+            settings.min_clients,
+            settings.min_privacy,
+            settings.max_dropouts,
+        ) = (self.min_clients, self.min_privacy, self.max_dropouts);
         (settings.clip, settings.rekey_every) = (self.clip, self.rekey_every);
         Ok(settings)
     }
@@ -139,10 +165,14 @@ pub fn report<'py>(py: Python<'py>, report: &Report) -> PyResult<Bound<'py, PyAn
         ))
     });
     let rounds = report.rounds.iter().map(|cost| {
-        results.getattr("Round")?.call1((cost.time.as_secs_f64(), cost.bytes_in, cost.bytes_out))
+        results
+            .getattr("Round")?
+            .call1((cost.time.as_secs_f64(), cost.bytes_in, cost.bytes_out))
     });
-    let (dropped, rounds) =
-        (dropped.collect::<PyResult<Vec<_>>>()?, rounds.collect::<PyResult<Vec<_>>>()?);
+    let (dropped, rounds) = (
+        dropped.collect::<PyResult<Vec<_>>>()?,
+        rounds.collect::<PyResult<Vec<_>>>()?,
+    );
     results.getattr("Report")?.call1((
         report.iteration,
         &report.abort,

@@ -50,9 +50,17 @@ impl ServerMachine {
         settings: PySettings,
         iteration: u64,
     ) -> Result<Self> {
-        let (plan, start) = (Arc::new(settings.plan(py, clients, &template)?), Instant::now());
+        let (plan, start) = (
+            Arc::new(settings.plan(py, clients, &template)?),
+            Instant::now(),
+        );
         let server = Server::new(plan, iteration, None, start.elapsed(), &mut system_rng());
-        Ok(Self { server, start, mail: HashMap::new(), result: None })
+        Ok(Self {
+            server,
+            start,
+            mail: HashMap::new(),
+            result: None,
+        })
     }
 
     fn offer(&self) -> &[u8] {
@@ -70,11 +78,12 @@ impl ServerMachine {
         py.detach(|| {
             let now = self.start.elapsed();
             match wire::split(frames) {
-                Ok(frames) => {
-                    frames.into_iter().for_each(|frame| self.server.handle_frame(peer, frame, now))
-                }
+                Ok(frames) => frames
+                    .into_iter()
+                    .for_each(|frame| self.server.handle_frame(peer, frame, now)),
                 Err(error) => {
-                    self.server.handle_loss(peer, DropCause::Violation, &error.to_string(), now)
+                    self.server
+                        .handle_loss(peer, DropCause::Violation, &error.to_string(), now)
                 }
             }
             self.collect();
@@ -82,14 +91,17 @@ impl ServerMachine {
     }
 
     fn lose(&mut self, py: Python<'_>, peer: u64, reason: &str) {
-        self.server.handle_loss(peer, DropCause::Left, reason, self.start.elapsed());
+        self.server
+            .handle_loss(peer, DropCause::Left, reason, self.start.elapsed());
         py.detach(|| self.collect());
     }
 
     /// A number that rises with each phase, or `None` when the aggregation is over.
     #[getter]
     fn phase(&self) -> Option<usize> {
-        Some(self.server.phase()).filter(|&phase| phase != Phase::Over).map(|phase| phase as usize)
+        Some(self.server.phase())
+            .filter(|&phase| phase != Phase::Over)
+            .map(|phase| phase as usize)
     }
 
     fn end_phase(&mut self, py: Python<'_>) {
@@ -99,14 +111,18 @@ impl ServerMachine {
 
     /// The next message for a peer, unless it has been dropped.
     fn take_mail<'py>(&mut self, py: Python<'py>, peer: u64) -> Option<Bound<'py, PyBytes>> {
-        self.mail.remove(&peer).map(|frames| PyBytes::new(py, &frames.concat()))
+        self.mail
+            .remove(&peer)
+            .map(|frames| PyBytes::new(py, &frames.concat()))
     }
 
     fn outcome<'py>(&self, py: Python<'py>) -> Result<RawOutcome<'py>> {
         let report = self.server.report();
         convert::outcome(
             py,
-            self.result.as_ref().ok_or_else(|| Error::Aborted(Box::new(report.clone())))?,
+            self.result
+                .as_ref()
+                .ok_or_else(|| Error::Aborted(Box::new(report.clone())))?,
             report,
         )
     }
@@ -128,9 +144,17 @@ fn answer(py: Python<'_>, mut session: Session) -> Result<Step<'_>> {
             }
             session.upload()?;
         }
-        Ok((frames, (session.phase() < Phase::SumShares).then(|| session.suspend()).transpose()?))
+        Ok((
+            frames,
+            (session.phase() < Phase::SumShares)
+                .then(|| session.suspend())
+                .transpose()?,
+        ))
     })?;
-    Ok((PyBytes::new(py, &frames), saved.map(|saved| PyBytes::new(py, &saved))))
+    Ok((
+        PyBytes::new(py, &frames),
+        saved.map(|saved| PyBytes::new(py, &saved)),
+    ))
 }
 
 #[pymethods]
@@ -160,7 +184,13 @@ impl ClientMachine {
     ) -> Result<(Step<'py>, Vec<String>)> {
         let (offer, update) = (self.0.examine(offer)?, convert::tensors(update)?);
         let session = py.detach(|| {
-            self.0.accept(offer, &update, weight, Context::new(context), &mut system_rng())
+            self.0.accept(
+                offer,
+                &update,
+                weight,
+                Context::new(context),
+                &mut system_rng(),
+            )
         })?;
         let warnings = session.warnings();
         Ok((answer(py, session)?, warnings))

@@ -65,7 +65,12 @@ struct Parameters {
 pub struct Scheme(fastshare_core::Scheme);
 
 fn elements(bytes: &[u8]) -> Vec<u32> {
-    bytes.as_chunks().0.iter().map(|&element| u32::from_le_bytes(element)).collect()
+    bytes
+        .as_chunks()
+        .0
+        .iter()
+        .map(|&element| u32::from_le_bytes(element))
+        .collect()
 }
 
 #[pymethods]
@@ -73,12 +78,16 @@ impl Scheme {
     #[new]
     fn new(py: Python<'_>, parameters: Parameters) -> Result<Self> {
         let mut request = Request::new(parameters.clients, parameters.privacy, parameters.dropouts);
-        (request.kind, request.grid, request.parity) =
-            (choice(&parameters.layout)?, parameters.grid, parameters.parity);
+        (request.kind, request.grid, request.parity) = (
+            choice(&parameters.layout)?,
+            parameters.grid,
+            parameters.parity,
+        );
         let layout = py.detach(|| request.plan()).map_err(invalid)?.layout;
-        let field = parameters
-            .modulus
-            .map_or_else(|| Ok(Field::covering(1 << 30, layout.length())?[0]), Field::new)?;
+        let field = parameters.modulus.map_or_else(
+            || Ok(Field::covering(1 << 30, layout.length())?[0]),
+            Field::new,
+        )?;
         Ok(Self(fastshare_core::Scheme::new(layout, field)?))
     }
 
@@ -95,7 +104,10 @@ impl Scheme {
         clients: usize,
     ) -> Result<Bound<'py, PyByteArray>> {
         let mut shares = py.detach(|| {
-            self.0.share(&elements(secrets), &mut ChaCha20Rng::from_rng(&mut system_rng()))
+            self.0.share(
+                &elements(secrets),
+                &mut ChaCha20Rng::from_rng(&mut system_rng()),
+            )
         })?;
         shares.truncate(clients);
         Ok(PyByteArray::new(py, bytemuck::cast_slice(&shares.concat())))
@@ -107,9 +119,15 @@ impl Scheme {
         shares: Vec<Option<PyBackedBytes>>,
         count: usize,
     ) -> Result<Bound<'py, PyByteArray>> {
-        let shares: Vec<_> = shares.iter().map(|share| share.as_deref().map(elements)).collect();
+        let shares: Vec<_> = shares
+            .iter()
+            .map(|share| share.as_deref().map(elements))
+            .collect();
         let secrets = py.detach(|| {
-            self.0.reconstruct(&shares.iter().map(Option::as_deref).collect::<Vec<_>>(), count)
+            self.0.reconstruct(
+                &shares.iter().map(Option::as_deref).collect::<Vec<_>>(),
+                count,
+            )
         })?;
         Ok(PyByteArray::new(py, bytemuck::cast_slice(&secrets)))
     }

@@ -38,9 +38,9 @@ fn exclusive<T>(shared: &Mutex<T>) -> Result<MutexGuard<'_, T>> {
     match shared.try_lock() {
         Ok(guard) => Ok(guard),
         Err(TryLockError::Poisoned(poisoned)) => Ok(poisoned.into_inner()),
-        Err(TryLockError::WouldBlock) => {
-            Err(invalid("another thread is using this object; give each thread its own"))
-        }
+        Err(TryLockError::WouldBlock) => Err(invalid(
+            "another thread is using this object; give each thread its own",
+        )),
     }
 }
 
@@ -75,14 +75,27 @@ impl Server {
         settings: PySettings,
         hosting: Hosting,
     ) -> Result<Self> {
-        let (plan, mut options) =
-            (settings.plan(py, clients, &template)?, ServerOptions::default());
-        options.identity = hosting.identity.as_deref().map(net::keys::load).transpose()?;
+        let (plan, mut options) = (
+            settings.plan(py, clients, &template)?,
+            ServerOptions::default(),
+        );
+        options.identity = hosting
+            .identity
+            .as_deref()
+            .map(net::keys::load)
+            .transpose()?;
         (options.open, options.iterations, options.relay_memory) =
             (hosting.open, hosting.iterations, hosting.relay_memory);
         options.spool_dir = hosting.spool_dir.unwrap_or(options.spool_dir);
-        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-        let server = wait(py, &runtime, net::Server::bind(&hosting.listen, plan, options))?;
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()?;
+        let server = wait(
+            py,
+            &runtime,
+            net::Server::bind(&hosting.listen, plan, options),
+        )?;
         Ok(Self {
             monitor: server.monitor(),
             address: server.local_addr().to_string(),
@@ -93,7 +106,9 @@ impl Server {
 
     fn aggregate<'py>(&self, py: Python<'py>) -> Result<RawOutcome<'py>> {
         let mut server = exclusive(&self.server)?;
-        let server = server.as_mut().ok_or_else(|| invalid("the server is closed"))?;
+        let server = server
+            .as_mut()
+            .ok_or_else(|| invalid("the server is closed"))?;
         let outcome = wait(py, &self.runtime, server.aggregate())?;
         convert::outcome(py, &outcome.aggregated, &outcome.report)
     }
@@ -148,7 +163,11 @@ impl Client {
     #[new]
     fn new(py: Python<'_>, server: &str, policy: Policy, given: Options) -> Result<Self> {
         let mut options = ClientOptions::default();
-        options.server_key = given.server_key.as_deref().map(net::keys::load).transpose()?;
+        options.server_key = given
+            .server_key
+            .as_deref()
+            .map(net::keys::load)
+            .transpose()?;
         options.connect_timeout = convert::seconds(given.connect_timeout)?;
         options.wait_timeout = convert::seconds(given.wait_timeout)?;
         options.state_dir = given.state_dir;
@@ -173,11 +192,15 @@ impl Client {
         drop_at: Option<&str>,
     ) -> Result<RawCompletion<'py>> {
         let mut client = exclusive(&self.client)?;
-        let client = client.as_mut().ok_or_else(|| invalid("the client is closed"))?;
+        let client = client
+            .as_mut()
+            .ok_or_else(|| invalid("the client is closed"))?;
         let mut submission = Submission::new(convert::tensors(update)?);
         (submission.weight, submission.context) = (weight, py.detach(|| Context::new(context)));
-        submission.fault =
-            drop_at.map(str::parse).transpose()?.map(|stage| Fault::new(stage, FaultAction::Exit));
+        submission.fault = drop_at
+            .map(str::parse)
+            .transpose()?
+            .map(|stage| Fault::new(stage, FaultAction::Exit));
         submission.iteration = iteration;
         let done = wait(py, &self.runtime, client.aggregate(submission))?;
         Ok(RawCompletion {
@@ -198,5 +221,8 @@ impl Client {
 /// Writes `NAME.key` and `NAME.pub`.
 #[pyfunction]
 pub fn generate_identity(name: &str, directory: PathBuf) -> Result<[PathBuf; 2]> {
-    Ok(net::keys::save(&Identity::generate(name, &mut net::system_rng())?, &directory)?)
+    Ok(net::keys::save(
+        &Identity::generate(name, &mut net::system_rng())?,
+        &directory,
+    )?)
 }

@@ -159,8 +159,14 @@ impl FromStr for DType {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        Self::ALL.iter().copied().find(|dtype| dtype.name() == name).ok_or_else(|| {
-            Error::Parameters(format!("the type {name:?} is not a float, an integer or bool"))
-        })
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|dtype| dtype.name() == name)
+            .ok_or_else(|| {
+                Error::Parameters(format!(
+                    "the type {name:?} is not a float, an integer or bool"
+                ))
+            })
     }
 }

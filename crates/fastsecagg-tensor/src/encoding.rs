@@ -34,7 +34,9 @@ impl FromStr for Aggregate {
         match name {
             "sum" => Ok(Self::Sum),
             "mean" => Ok(Self::Mean),
-            _ => Err(Error::Parameters(format!("unknown aggregate {name:?}; use sum or mean"))),
+            _ => Err(Error::Parameters(format!(
+                "unknown aggregate {name:?}; use sum or mean"
+            ))),
         }
     }
 }
@@ -57,13 +59,24 @@ pub struct Encoding {
 
 impl Default for Encoding {
     fn default() -> Self {
-        Self { aggregate: Aggregate::Sum, range: 8.0, bits: 22, int_range: None, max_weight: 1 }
+        Self {
+            aggregate: Aggregate::Sum,
+            range: 8.0,
+            bits: 22,
+            int_range: None,
+            max_weight: 1,
+        }
     }
 }
 
 impl Encoding {
     pub(crate) fn check(&self) -> Result<(), Error> {
-        let Self { range, bits, max_weight, .. } = *self;
+        let Self {
+            range,
+            bits,
+            max_weight,
+            ..
+        } = *self;
         let problem = if !(1e-100..=1e100).contains(&range) {
             format!("--range is a positive, finite number (1e-100 to 1e100), not {range:?}")
         } else if !(2..=MAX_BITS).contains(&bits) {
@@ -112,7 +125,11 @@ impl Encoding {
         }
         let float64_error = self.range * 2f64.powi(-50);
         let each = rounding + float64_error + spreading;
-        if self.aggregate == Aggregate::Mean { each } else { each * total_weight as f64 }
+        if self.aggregate == Aggregate::Mean {
+            each
+        } else {
+            each * total_weight as f64
+        }
     }
 
     /// The integers that a tensor of this type is encoded as, before weighting.
@@ -134,6 +151,12 @@ impl Encoding {
             DType::F16 | DType::BF16 | DType::F32 => DType::F32,
             _ => DType::I64,
         };
-        Schema(template.specs().iter().map(|spec| spec.with_dtype(dtype(spec.dtype()))).collect())
+        Schema(
+            template
+                .specs()
+                .iter()
+                .map(|spec| spec.with_dtype(dtype(spec.dtype())))
+                .collect(),
+        )
     }
 }

@@ -27,9 +27,15 @@ impl TensorSpec {
                  {MAX_DIMENSIONS} dimensions; rename or reshape it"
             )));
         }
-        let spec = Self { name: name.to_owned(), dtype, shape: shape.to_vec() };
+        let spec = Self {
+            name: name.to_owned(),
+            dtype,
+            shape: shape.to_vec(),
+        };
         // Empty dimensions count as 1, so that no partial product can overflow either.
-        let size = shape.iter().fold(1u64, |size, &side| size.saturating_mul(side.max(1) as u64));
+        let size = shape
+            .iter()
+            .fold(1u64, |size, &side| size.saturating_mul(side.max(1) as u64));
         if size > MAX_VALUES.min(usize::MAX as u64 / 16) {
             return Err(Error::Parameters(format!(
                 "{} claims the shape {}, beyond the limit of 2^36 values",
@@ -66,7 +72,10 @@ impl TensorSpec {
     }
 
     pub(crate) fn with_dtype(&self, dtype: DType) -> Self {
-        Self { dtype, ..self.clone() }
+        Self {
+            dtype,
+            ..self.clone()
+        }
     }
 
     /// How messages refer to the tensor. Quoting escapes control characters.
@@ -81,7 +90,11 @@ impl TensorSpec {
     /// The shape as Python prints it.
     pub(crate) fn shape_text(&self) -> String {
         let sides: Vec<String> = self.shape.iter().map(usize::to_string).collect();
-        format!("({}{})", sides.join(", "), if sides.len() == 1 { "," } else { "" })
+        format!(
+            "({}{})",
+            sides.join(", "),
+            if sides.len() == 1 { "," } else { "" }
+        )
     }
 }
 

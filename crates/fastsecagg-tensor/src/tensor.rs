@@ -39,7 +39,11 @@ impl Tensor {
                 data.len()
             )));
         }
-        Ok(Self { spec, data, origin: Origin::Binary })
+        Ok(Self {
+            spec,
+            data,
+            origin: Origin::Binary,
+        })
     }
 
     /// A tensor with a copy of these values.
@@ -64,7 +68,10 @@ impl Tensor {
 
     /// The values, if they are of type `T`.
     pub fn values<T: Element>(&self) -> Option<Vec<T>> {
-        let elements = self.data.chunks_exact(size_of::<T>()).map(bytemuck::pod_read_unaligned);
+        let elements = self
+            .data
+            .chunks_exact(size_of::<T>())
+            .map(bytemuck::pod_read_unaligned);
         (self.spec.dtype() == T::DTYPE).then(|| elements.collect())
     }
 
@@ -90,7 +97,11 @@ impl Tensor {
     fn fits(&self, wanted: &TensorSpec) -> bool {
         let exact = self.origin == Origin::Binary;
         let sides = |spec: &TensorSpec| -> Vec<usize> {
-            spec.shape().iter().copied().filter(|&side| exact || side != 1).collect()
+            spec.shape()
+                .iter()
+                .copied()
+                .filter(|&side| exact || side != 1)
+                .collect()
         };
         sides(&self.spec) == sides(wanted)
     }
@@ -104,7 +115,9 @@ impl PartialEq for Tensor {
 
 impl fmt::Debug for Tensor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Tensor").field(&self.spec).finish_non_exhaustive()
+        f.debug_tuple("Tensor")
+            .field(&self.spec)
+            .finish_non_exhaustive()
     }
 }
 
@@ -130,7 +143,11 @@ impl Tensors {
         let mut data = data.into();
         let tensors = schema.specs().iter().enumerate().map(|(index, spec)| {
             let last = index + 1 == schema.specs().len();
-            let size = if last { data.len() } else { spec.byte_len().min(data.len()) };
+            let size = if last {
+                data.len()
+            } else {
+                spec.byte_len().min(data.len())
+            };
             Tensor::from_bytes(spec.clone(), data.split_to(size))
         });
         tensors.collect::<Result<_, _>>().map(Self)
@@ -188,7 +205,10 @@ impl Tensors {
                 }
             }
         }
-        match by_name.into_values().min_by_key(|tensor| tensor.spec.name()) {
+        match by_name
+            .into_values()
+            .min_by_key(|tensor| tensor.spec.name())
+        {
             Some(Tensor { spec, .. }) => mismatch(format!(
                 "{} of shape {} is not in the template",
                 spec.label(),

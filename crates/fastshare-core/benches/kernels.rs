@@ -7,7 +7,11 @@ fn scheme(kind: LayoutKind, clients: usize) -> Scheme {
     let mut request = Request::new(clients, clients / 10, clients / 10);
     request.kind = Some(kind);
     let layout = request.plan().unwrap().layout;
-    Scheme::new(layout, Field::covering(1 << 28, layout.length()).unwrap()[0]).unwrap()
+    Scheme::new(
+        layout,
+        Field::covering(1 << 28, layout.length()).unwrap()[0],
+    )
+    .unwrap()
 }
 
 fn transform(criterion: &mut Criterion) {
@@ -30,18 +34,31 @@ fn transform(criterion: &mut Criterion) {
 fn sharing(criterion: &mut Criterion) {
     let secrets: Vec<u32> = (0..100_000).collect();
     for &kind in LayoutKind::ALL {
-        let (scheme, mut group) = (scheme(kind, 100), criterion.benchmark_group(kind.to_string()));
+        let (scheme, mut group) = (
+            scheme(kind, 100),
+            criterion.benchmark_group(kind.to_string()),
+        );
         let (field, blocks) = (scheme.field(), scheme.blocks(secrets.len()));
         let mut shares = vec![vec![0; field.packed_len(blocks)]; 100];
-        let mut outputs: Vec<_> = shares.iter_mut().map(Vec::as_mut_slice).enumerate().collect();
-        let mut share = || scheme.share_packed(&secrets, &mut rand::rng(), &mut outputs).unwrap();
+        let mut outputs: Vec<_> = shares
+            .iter_mut()
+            .map(Vec::as_mut_slice)
+            .enumerate()
+            .collect();
+        let mut share = || {
+            scheme
+                .share_packed(&secrets, &mut rand::rng(), &mut outputs)
+                .unwrap()
+        };
         share();
         group.throughput(Throughput::Elements(secrets.len() as u64));
         group.bench_function("share", |bencher| bencher.iter(&mut share));
 
         let shares: Vec<&[u8]> = shares[..90].iter().map(Vec::as_slice).collect();
-        let (decoder, mut decoded) =
-            (Decoder::new(&scheme, &(0..90).collect::<Vec<_>>()).unwrap(), vec![0; secrets.len()]);
+        let (decoder, mut decoded) = (
+            Decoder::new(&scheme, &(0..90).collect::<Vec<_>>()).unwrap(),
+            vec![0; secrets.len()],
+        );
         decoder.reconstruct(&shares, &mut decoded).unwrap();
         assert_eq!(decoded, secrets);
         group.bench_function("reconstruct", |bencher| {

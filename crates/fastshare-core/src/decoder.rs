@@ -58,7 +58,9 @@ impl<'a> Decoder<'a> {
         for &position in positions {
             scheme.check_position(position)?;
             if !std::mem::take(&mut missing[position]) {
-                return Err(Error::Parameters(format!("position {position} is listed twice")));
+                return Err(Error::Parameters(format!(
+                    "position {position} is listed twice"
+                )));
             }
         }
         let axes = scheme.layout.axes();
@@ -73,12 +75,17 @@ impl<'a> Decoder<'a> {
         }
         mended.sort_unstable();
 
-        let lines: Vec<_> = axes.into_iter().map(|axis| LineCode::new(scheme, axis)).collect();
-        let repairs = mended.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)).map(|group| {
-            let (axis, line) = (group[0].0 % lines.len(), group[0].1);
-            let erased: Vec<usize> = group.iter().map(|&(_, _, place)| place).collect();
-            lines[axis].repair(scheme, axis, line, &erased)
-        });
+        let lines: Vec<_> = axes
+            .into_iter()
+            .map(|axis| LineCode::new(scheme, axis))
+            .collect();
+        let repairs = mended
+            .chunk_by(|a, b| (a.0, a.1) == (b.0, b.1))
+            .map(|group| {
+                let (axis, line) = (group[0].0 % lines.len(), group[0].1);
+                let erased: Vec<usize> = group.iter().map(|&(_, _, place)| place).collect();
+                lines[axis].repair(scheme, axis, line, &erased)
+            });
         let by = field.multiplier(field.invert(transform.length() as u32));
         let secrets = (scheme.secret_points.iter().zip(0..)).map(|(&point, to)| Move {
             from: transform.inverse_row(point) as u32,
@@ -87,7 +94,10 @@ impl<'a> Decoder<'a> {
         });
         Ok(Self {
             scheme,
-            rows: positions.iter().map(|&position| transform.input_row[position]).collect(),
+            rows: positions
+                .iter()
+                .map(|&position| transform.input_row[position])
+                .collect(),
             repairs: repairs.collect(),
             secrets: secrets.collect(),
             lines,
@@ -96,18 +106,37 @@ impl<'a> Decoder<'a> {
 
     /// Fills `secrets` from packed shares, listed in the order of the positions given to `new`.
     pub fn reconstruct(&self, shares: &[&[u8]], secrets: &mut [u32]) -> Result<(), Error> {
-        let Scheme { field, backend, layout, transform, .. } = self.scheme;
+        let Scheme {
+            field,
+            backend,
+            layout,
+            transform,
+            ..
+        } = self.scheme;
         if shares.len() != self.rows.len() {
-            return Err(Error::Length { found: shares.len(), expected: self.rows.len() });
+            return Err(Error::Length {
+                found: shares.len(),
+                expected: self.rows.len(),
+            });
         }
-        shares.iter().try_for_each(|share| self.scheme.check_share(share, secrets.len()))?;
-        let longest_line = self.lines.iter().map(|line| line.axis.length).max().unwrap_or(0);
+        shares
+            .iter()
+            .try_for_each(|share| self.scheme.check_share(share, secrets.len()))?;
+        let longest_line = self
+            .lines
+            .iter()
+            .map(|line| line.axis.length)
+            .max()
+            .unwrap_or(0);
         let mut tile = Tile::new(layout.length());
         let mut first = Tile::new(longest_line.max(layout.secrets()));
         let mut second = Tile::new(longest_line);
         let (tile, first, second) = (&mut tile.0[..], &mut first.0[..], &mut second.0[..]);
 
-        for (index, group) in secrets.chunks_mut(layout.secrets() * TILE_BLOCKS).enumerate() {
+        for (index, group) in secrets
+            .chunks_mut(layout.secrets() * TILE_BLOCKS)
+            .enumerate()
+        {
             let blocks = self.scheme.blocks(group.len());
             let (columns, offset) = (columns(blocks), field.packed_len(index * TILE_BLOCKS));
             if !unpack_rows(*backend, *field, shares, offset, blocks, &self.rows, tile) {
@@ -117,7 +146,14 @@ impl<'a> Decoder<'a> {
                 let line = &self.lines[repair.axis];
                 apply(*backend, *field, &repair.gather, tile, first, columns);
                 line.transform.run(*backend, first, columns);
-                apply(*backend, *field, &line.differentiate, first, second, columns);
+                apply(
+                    *backend,
+                    *field,
+                    &line.differentiate,
+                    first,
+                    second,
+                    columns,
+                );
                 line.transform.run(*backend, second, columns);
                 apply(*backend, *field, &repair.scatter, second, tile, columns);
             }
@@ -127,7 +163,11 @@ impl<'a> Decoder<'a> {
             // Mending changes no share that was received. So if the zeros and the padding are in
             // place, all that was received is one valid sharing: no other check could add to this.
             let any = |values: &[u32]| values.iter().fold(0, |any, value| any | value);
-            let zeros = self.scheme.zero_points.iter().map(|&point| transform.inverse_row(point));
+            let zeros = self
+                .scheme
+                .zero_points
+                .iter()
+                .map(|&point| transform.inverse_row(point));
             let mut stray = zeros.fold(0, |stray, row| stray | any(&tile[row].0[..blocks]));
             let mut parts = group.chunks_mut(blocks);
             for row in &first[..layout.secrets()] {
@@ -159,9 +199,16 @@ impl LineCode {
         let factor = |&power: &u32| field.multiplier(field.sub(1, power).max(1));
         let factors: Vec<_> = field.powers(root, length).iter().map(factor).collect();
         let factors = || factors.iter().cycle().take(2 * length + MAX_LANES);
-        let locator_factors =
-            [factors().map(|by| by.value).collect(), factors().map(|by| by.quotient).collect()];
-        Self { axis, differentiate: differentiate.collect(), transform, locator_factors }
+        let locator_factors = [
+            factors().map(|by| by.value).collect(),
+            factors().map(|by| by.quotient).collect(),
+        ];
+        Self {
+            axis,
+            differentiate: differentiate.collect(),
+            transform,
+            locator_factors,
+        }
     }
 
     fn repair(&self, scheme: &Scheme, axis: usize, line: usize, erased: &[usize]) -> Repair {
@@ -175,7 +222,11 @@ impl LineCode {
         let scatter = erased.iter().map(|&place| {
             let divisor = field.mul(std::mem::take(&mut locator[place]), length as u32);
             let by = field.multiplier(field.sub(0, field.invert(divisor)));
-            Move { from: self.transform.output_row[place], to: tile_row(place), by }
+            Move {
+                from: self.transform.output_row[place],
+                to: tile_row(place),
+                by,
+            }
         });
         let scatter = scatter.collect();
         let gather = (0..length).map(|place| Move {
@@ -183,7 +234,11 @@ impl LineCode {
             to: self.transform.input_row[place],
             by: field.multiplier(locator[place]),
         });
-        Repair { axis, gather: gather.collect(), scatter }
+        Repair {
+            axis,
+            gather: gather.collect(),
+            scatter,
+        }
     }
 }
 

@@ -38,15 +38,25 @@ impl Field {
     /// Each prime is the largest of its bit width. That costs nothing on the wire, and rejection
     /// sampling of masks then almost never rejects.
     pub fn covering(span: u128, length: usize) -> Result<Vec<Self>, Error> {
-        require!(length >= 2, "a transform needs at least 2 points, not {length}");
+        require!(
+            length >= 2,
+            "a transform needs at least 2 points, not {length}"
+        );
         let needed = (u128::BITS - span.leading_zeros()).max(2);
         for total in needed..=MAX_BITS * MAX_PRIMES {
             let count = total.div_ceil(MAX_BITS);
             let mut fields = Vec::new();
             for index in 0..count {
-                fields.extend(largest_prime((total + index) / count, length as u64, &fields));
+                fields.extend(largest_prime(
+                    (total + index) / count,
+                    length as u64,
+                    &fields,
+                ));
             }
-            let product: u128 = fields.iter().map(|field| u128::from(field.modulus)).product();
+            let product: u128 = fields
+                .iter()
+                .map(|field| u128::from(field.modulus))
+                .product();
             if fields.len() == count as usize && product > span {
                 return Ok(fields);
             }
@@ -106,7 +116,10 @@ impl Field {
     /// Prepares a public constant for [`Field::scale`].
     pub fn multiplier(self, value: u32) -> Multiplier {
         let value = value % self.modulus;
-        Multiplier { value, quotient: ((u64::from(value) << 32) / u64::from(self.modulus)) as u32 }
+        Multiplier {
+            value,
+            quotient: ((u64::from(value) << 32) / u64::from(self.modulus)) as u32,
+        }
     }
 
     /// `value * by` for any `u32` value, reduced or not, without branching on it.
@@ -129,12 +142,23 @@ impl Field {
     /// `g >= 2` that gives exactly that order.
     pub fn root_of_unity(self, order: usize) -> Result<u32, Error> {
         let (group, order) = (u64::from(self.modulus) - 1, order as u64);
-        let primes =
-            if group.is_multiple_of(order) { prime_factors(order as usize) } else { vec![] };
-        let candidates = if primes.is_empty() { 0..0 } else { 2..self.modulus };
+        let primes = if group.is_multiple_of(order) {
+            prime_factors(order as usize)
+        } else {
+            vec![]
+        };
+        let candidates = if primes.is_empty() {
+            0..0
+        } else {
+            2..self.modulus
+        };
         candidates
             .map(|base| self.pow(base, group / order))
-            .find(|&root| primes.iter().all(|&prime| self.pow(root, order / prime as u64) != 1))
+            .find(|&root| {
+                primes
+                    .iter()
+                    .all(|&prime| self.pow(root, order / prime as u64) != 1)
+            })
             .ok_or_else(|| {
                 Error::Parameters(format!(
                     "the transform length {order} does not divide {group}, the modulus less one"
@@ -145,7 +169,9 @@ impl Field {
     /// `1, base, base^2, ...`
     pub(crate) fn powers(self, base: u32, count: usize) -> Vec<u32> {
         let by = self.multiplier(base);
-        std::iter::successors(Some(1), |&power| Some(self.scale(power, by))).take(count).collect()
+        std::iter::successors(Some(1), |&power| Some(self.scale(power, by)))
+            .take(count)
+            .collect()
     }
 
     /// The polynomial with these coefficients, lowest first, at a public point.
@@ -156,7 +182,9 @@ impl Field {
         let stride = self.multiplier(self.pow(point, HORNER_LANES as u64));
         horner(Backend::best(), self, rows, stride, &mut sums);
         let point = self.multiplier(point);
-        sums.iter().rev().fold(0, |total, &sum| self.add(self.scale(total, point), sum))
+        sums.iter()
+            .rev()
+            .fold(0, |total, &sum| self.add(self.scale(total, point), sum))
     }
 }
 
@@ -190,7 +218,10 @@ fn largest_prime(bits: u32, length: u64, taken: &[Field]) -> Option<Field> {
 }
 
 fn is_prime(n: u32) -> bool {
-    n % 2 == 1 && (3..=n.isqrt()).step_by(2).all(|divisor| !n.is_multiple_of(divisor))
+    n % 2 == 1
+        && (3..=n.isqrt())
+            .step_by(2)
+            .all(|divisor| !n.is_multiple_of(divisor))
 }
 
 /// The prime factors of `n` in rising order, with repeats.

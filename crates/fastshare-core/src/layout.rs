@@ -42,9 +42,15 @@ impl FromStr for LayoutKind {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        Self::ALL.iter().copied().find(|kind| kind.to_string() == name).ok_or_else(|| {
-            Error::Parameters(format!("unknown layout {name:?}; use product, row or packed"))
-        })
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|kind| kind.to_string() == name)
+            .ok_or_else(|| {
+                Error::Parameters(format!(
+                    "unknown layout {name:?}; use product, row or packed"
+                ))
+            })
     }
 }
 
@@ -62,7 +68,11 @@ pub struct Grid {
 impl Grid {
     /// The secrets that a sharing carries; zero where the zeros and masks leave no room.
     pub(crate) fn secrets(self, kind: LayoutKind) -> usize {
-        let Self { sides: [n0, n1], parity: [z0, z1], masks: [t0, t1] } = self;
+        let Self {
+            sides: [n0, n1],
+            parity: [z0, z1],
+            masks: [t0, t1],
+        } = self;
         let bands = if kind == LayoutKind::Product { 2 } else { 1 };
         let left = |side: usize, zeros, masks| side.saturating_sub(zeros).saturating_sub(masks);
         left(n0, z0, t0) * left(n1, z1, t1.saturating_mul(bands))
@@ -109,13 +119,26 @@ impl Layout {
             secrets >= 1 && privacy >= 1 && secrets.saturating_add(privacy) <= length,
             "{secrets} secrets and {privacy} masks, at least one of each, do not fit {length} points"
         );
-        Ok(Self { kind: LayoutKind::Packed, length, secrets, privacy, grid: None })
+        Ok(Self {
+            kind: LayoutKind::Packed,
+            length,
+            secrets,
+            privacy,
+            grid: None,
+        })
     }
 
     /// A `product` or `row` layout.
     pub fn on_grid(kind: LayoutKind, grid: Grid) -> Result<Self, Error> {
-        let Grid { sides: [n0, n1], parity: [z0, z1], masks: [t0, t1] } = grid;
-        require!(kind != LayoutKind::Packed, "the packed layout has no grid; use product or row");
+        let Grid {
+            sides: [n0, n1],
+            parity: [z0, z1],
+            masks: [t0, t1],
+        } = grid;
+        require!(
+            kind != LayoutKind::Packed,
+            "the packed layout has no grid; use product or row"
+        );
         check_sides(grid.sides)?;
         require!(
             kind == LayoutKind::Product || z1 == 0,
@@ -127,7 +150,13 @@ impl Layout {
             "a {n0}x{n1} grid with parity {z0},{z1} and {t0}x{t1} masks has no room for a secret \
              or no mask; use a larger --grid, or lower --parity or --privacy"
         );
-        Ok(Self { kind, length: n0 * n1, secrets, privacy: t0 * t1, grid: Some(grid) })
+        Ok(Self {
+            kind,
+            length: n0 * n1,
+            secrets,
+            privacy: t0 * t1,
+            grid: Some(grid),
+        })
     }
 
     /// The layout that the paper's fractions give on a grid, each count rounded down.
@@ -140,16 +169,31 @@ impl Layout {
         delta: [f64; 2],
     ) -> Result<Self, Error> {
         require!(
-            [alpha, beta, delta[0], delta[1]].iter().all(|fraction| (0.0..1.0).contains(fraction)),
+            [alpha, beta, delta[0], delta[1]]
+                .iter()
+                .all(|fraction| (0.0..1.0).contains(fraction)),
             "alpha, beta and the deltas are fractions from 0 to below 1"
         );
         // The nudge keeps 0.1 * 30 from rounding down to 2.
         let part = |fraction: f64, of: usize| (fraction * of as f64 + 1e-9) as usize;
         let z0 = part(delta[0], sides[0]);
-        let z1 = if kind == LayoutKind::Row { 0 } else { part(delta[1], sides[1]) };
-        let masks =
-            [part(alpha, sides[0].saturating_sub(z0)), part(beta, sides[1].saturating_sub(z1))];
-        Self::on_grid(kind, Grid { sides, parity: [z0, z1], masks })
+        let z1 = if kind == LayoutKind::Row {
+            0
+        } else {
+            part(delta[1], sides[1])
+        };
+        let masks = [
+            part(alpha, sides[0].saturating_sub(z0)),
+            part(beta, sides[1].saturating_sub(z1)),
+        ];
+        Self::on_grid(
+            kind,
+            Grid {
+                sides,
+                parity: [z0, z1],
+                masks,
+            },
+        )
     }
 
     /// The family.
@@ -179,7 +223,12 @@ impl Layout {
 
     /// What point `point` of the signal holds. Secrets fill their cells in rising order of point.
     pub fn cell(&self, point: usize) -> Cell {
-        let Some(Grid { sides: [n0, n1], parity: [z0, z1], masks: [t0, t1] }) = self.grid else {
+        let Some(Grid {
+            sides: [n0, n1],
+            parity: [z0, z1],
+            masks: [t0, t1],
+        }) = self.grid
+        else {
             return match point {
                 _ if point < self.secrets => Cell::Secret,
                 _ if point < self.secrets + self.privacy => Cell::Mask,
@@ -187,7 +236,11 @@ impl Layout {
             };
         };
         let (a, b) = (point % n0, point % n1);
-        let first_secret = if self.kind == LayoutKind::Product { z1 + t1 } else { 0 };
+        let first_secret = if self.kind == LayoutKind::Product {
+            z1 + t1
+        } else {
+            0
+        };
         if a < z0 || b < z1 {
             Cell::Zero
         } else if a >= z0 + t0 && (first_secret..n1 - t1).contains(&b) {
@@ -201,7 +254,12 @@ impl Layout {
     pub(crate) fn axes(&self) -> Vec<Axis> {
         let Some(Grid { sides, parity, .. }) = self.grid else {
             let parity = self.length - self.secrets - self.privacy;
-            return vec![Axis { length: self.length, count: 1, parity, support: 0 }];
+            return vec![Axis {
+                length: self.length,
+                count: 1,
+                parity,
+                support: 0,
+            }];
         };
         let axis = |i: usize| Axis {
             length: sides[i],
@@ -209,7 +267,13 @@ impl Layout {
             parity: parity[i],
             support: parity[i],
         };
-        (0..if self.kind == LayoutKind::Product { 2 } else { 1 }).map(axis).collect()
+        (0..if self.kind == LayoutKind::Product {
+            2
+        } else {
+            1
+        })
+            .map(axis)
+            .collect()
     }
 }
 
@@ -227,7 +291,9 @@ fn check_length(length: usize) -> Result<(), Error> {
         "a transform has from 2 to {MAX_LENGTH} points, not {length}"
     );
     require!(
-        prime_factors(length).iter().all(|&factor| factor <= MAX_RADIX),
+        prime_factors(length)
+            .iter()
+            .all(|&factor| factor <= MAX_RADIX),
         "the transform length {length} has a prime factor above {MAX_RADIX}; choose a smoother one"
     );
     Ok(())

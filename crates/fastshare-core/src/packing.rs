@@ -24,7 +24,12 @@ impl<L: Lanes> Packer<L> {
         let bits = field.bits();
         let mut tables = [[0; MAX_LANES]; 4];
         for lane in 0..L::COUNT as u32 {
-            let entries = [lane * 32 / bits, lane * 32 % bits, lane * bits / 32, lane * bits % 32];
+            let entries = [
+                lane * 32 / bits,
+                lane * 32 % bits,
+                lane * bits / 32,
+                lane * bits % 32,
+            ];
             for (table, entry) in tables.iter_mut().zip(entries) {
                 table[lane as usize] = entry;
             }
@@ -57,7 +62,11 @@ impl<L: Lanes> Packer<L> {
     pub fn pack(&self, values: &[u32], out: &mut [u8]) {
         let lanes = self.lanes;
         let (one, bits) = (lanes.splat(1), lanes.splat(self.bits as u32));
-        let parts = if self.bits >= THREE_PART_BITS { 3 } else { 32 / self.bits + 2 };
+        let parts = if self.bits >= THREE_PART_BITS {
+            3
+        } else {
+            32 / self.bits + 2
+        };
         let mut vector = 0;
         while self.fits(vector, values.len(), out.len()) {
             let elements = lanes.load(&values[vector * L::COUNT..]);
@@ -66,14 +75,21 @@ impl<L: Lanes> Packer<L> {
             let mut shift = lanes.sub(bits, self.element_offset);
             for _ in 1..parts {
                 index = lanes.add(index, one);
-                words = lanes.or(words, lanes.shift_left(lanes.gather(elements, index), shift));
+                words = lanes.or(
+                    words,
+                    lanes.shift_left(lanes.gather(elements, index), shift),
+                );
                 shift = lanes.add(shift, bits);
             }
             lanes.store_bytes(&mut out[self.offset(vector)..], words);
             vector += 1;
         }
         if vector * L::COUNT < values.len() {
-            pack_scalar(self.bits, &values[vector * L::COUNT..], &mut out[self.offset(vector)..]);
+            pack_scalar(
+                self.bits,
+                &values[vector * L::COUNT..],
+                &mut out[self.offset(vector)..],
+            );
         }
     }
 
@@ -95,7 +111,11 @@ impl<L: Lanes> Packer<L> {
             vector += 1;
         }
         let rest = &mut values[vector * L::COUNT..];
-        lanes.largest(largest).max(unpack_scalar(self.bits, &bytes[self.offset(vector)..], rest))
+        lanes.largest(largest).max(unpack_scalar(
+            self.bits,
+            &bytes[self.offset(vector)..],
+            rest,
+        ))
     }
 }
 
@@ -119,7 +139,10 @@ fn unpack_scalar(bits: usize, bytes: &[u8], values: &mut [u32]) -> u32 {
         let from = &bytes[index * bits / 8..];
         let window = match from.first_chunk() {
             Some(window) => u64::from_le_bytes(*window),
-            None => from.iter().rev().fold(0, |window, &byte| window << 8 | u64::from(byte)),
+            None => from
+                .iter()
+                .rev()
+                .fold(0, |window, &byte| window << 8 | u64::from(byte)),
         };
         *value = (window >> (index * bits % 8)) as u32 & ((1 << bits) - 1);
         largest = largest.max(*value);
@@ -179,7 +202,10 @@ impl Field {
     /// The element-wise sum of packed shares of `count` elements each.
     /// The error is the index of a share of the wrong length or with an unreduced element.
     pub fn sum_packed(self, shares: &[&[u8]], count: usize) -> Result<Vec<u32>, usize> {
-        if let Some(index) = shares.iter().position(|share| share.len() != self.packed_len(count)) {
+        if let Some(index) = shares
+            .iter()
+            .position(|share| share.len() != self.packed_len(count))
+        {
             return Err(index);
         }
         let mut sums = vec![0; count];
@@ -197,11 +223,17 @@ impl Field {
                 largest
             },
         );
-        if largest < self.modulus() { Ok(()) } else { Err(self.unreduced()) }
+        if largest < self.modulus() {
+            Ok(())
+        } else {
+            Err(self.unreduced())
+        }
     }
 
     pub(crate) fn unreduced(self) -> Error {
-        Error::Unreduced { modulus: self.modulus() }
+        Error::Unreduced {
+            modulus: self.modulus(),
+        }
     }
 }
 
@@ -218,8 +250,9 @@ mod tests {
             let field = Field::covering(1 << (bits - 1), 2).unwrap()[0];
             assert_eq!(field.bits() as usize, bits);
             for count in [0, 1, 7, 16, 33, 64, 129, 1100] {
-                let values: Vec<u32> =
-                    (0..count).map(|_| rng.random_range(0..field.modulus())).collect();
+                let values: Vec<u32> = (0..count)
+                    .map(|_| rng.random_range(0..field.modulus()))
+                    .collect();
                 let mut expected = vec![0u8; field.packed_len(count)];
                 for bit in 0..count * bits {
                     expected[bit / 8] |=

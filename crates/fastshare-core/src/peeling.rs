@@ -20,8 +20,15 @@ impl Peeler {
     pub fn new(layout: &Layout) -> Self {
         let axes = layout.axes();
         let loads = vec![0; axes.iter().map(|axis| axis.count).max().unwrap_or(0)];
-        let axes = axes.iter().map(|axis| (axis.count as u32, axis.parity as u32)).collect();
-        Self { axes, loads, missing: Vec::new() }
+        let axes = axes
+            .iter()
+            .map(|axis| (axis.count as u32, axis.parity as u32))
+            .collect();
+        Self {
+            axes,
+            loads,
+            missing: Vec::new(),
+        }
     }
 
     /// Peels the distinct positions `erased`, calling `mended(step, position)` for each that comes
@@ -32,7 +39,8 @@ impl Peeler {
         mut mended: impl FnMut(usize, usize),
     ) -> usize {
         self.missing.clear();
-        self.missing.extend(erased.into_iter().map(|position| (position as u32, 0)));
+        self.missing
+            .extend(erased.into_iter().map(|position| (position as u32, 0)));
         let (mut step, mut idle_steps) = (0, 0);
         while !self.missing.is_empty() && idle_steps < self.axes.len() {
             let (count, parity) = self.axes[step % self.axes.len()];
@@ -53,7 +61,11 @@ impl Peeler {
                 stays
             });
             // An axis that has just run has nothing more to give until another one helps.
-            idle_steps = if self.missing.len() < before { 1 } else { idle_steps + 1 };
+            idle_steps = if self.missing.len() < before {
+                1
+            } else {
+                idle_steps + 1
+            };
             step += 1;
         }
         self.missing.len()

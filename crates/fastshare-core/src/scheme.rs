@@ -33,7 +33,9 @@ impl Scheme {
         Ok(Self {
             secret_points: points(Cell::Secret).collect(),
             zero_points: points(Cell::Zero).collect(),
-            mask_rows: points(Cell::Mask).map(|point| transform.input_row[point]).collect(),
+            mask_rows: points(Cell::Mask)
+                .map(|point| transform.input_row[point])
+                .collect(),
             backend: Backend::best(),
             layout,
             field,
@@ -66,10 +68,17 @@ impl Scheme {
     pub fn share(&self, secrets: &[u32], rng: &mut impl CryptoRng) -> Result<Vec<Vec<u32>>, Error> {
         let blocks = self.blocks(secrets.len());
         let mut packed = vec![vec![0; self.field.packed_len(blocks)]; self.layout.length()];
-        let mut outputs: Vec<_> = packed.iter_mut().map(Vec::as_mut_slice).enumerate().collect();
+        let mut outputs: Vec<_> = packed
+            .iter_mut()
+            .map(Vec::as_mut_slice)
+            .enumerate()
+            .collect();
         self.share_packed(secrets, rng, &mut outputs)?;
         let unpack = |share: &Vec<u8>| self.field.sum_packed(&[share], blocks);
-        packed.iter().map(|share| unpack(share).map_err(|_| self.field.unreduced())).collect()
+        packed
+            .iter()
+            .map(|share| unpack(share).map_err(|_| self.field.unreduced()))
+            .collect()
     }
 
     /// Shares field elements, packing the share of each listed position into its buffer.
@@ -86,7 +95,10 @@ impl Scheme {
         }
         let mut tile = Tile::new(self.layout.length());
         let mut noise = Tile::new(self.mask_rows.len());
-        for (index, group) in secrets.chunks(self.layout.secrets() * TILE_BLOCKS).enumerate() {
+        for (index, group) in secrets
+            .chunks(self.layout.secrets() * TILE_BLOCKS)
+            .enumerate()
+        {
             let blocks = self.blocks(group.len());
             let noise = &mut bytemuck::cast_slice_mut(&mut noise.0)
                 [..self.mask_rows.len() * columns(blocks)];
@@ -94,7 +106,8 @@ impl Scheme {
             if place_signal(self.backend, self, group, noise, &mut tile.0) {
                 self.redraw_rejected(&mut tile.0, columns(blocks), rng);
             }
-            self.transform.run(self.backend, &mut tile.0, columns(blocks));
+            self.transform
+                .run(self.backend, &mut tile.0, columns(blocks));
             let offset = self.field.packed_len(index * TILE_BLOCKS);
             pack_rows(self.backend, self, &tile.0, blocks, offset, outputs);
         }
@@ -123,14 +136,20 @@ impl Scheme {
         for (position, share) in shares.iter().enumerate() {
             let Some(share) = share else { continue };
             if share.len() != self.blocks(count) {
-                return Err(Error::Length { found: share.len(), expected: self.blocks(count) });
+                return Err(Error::Length {
+                    found: share.len(),
+                    expected: self.blocks(count),
+                });
             }
             positions.push(position);
             packed.push(self.field.pack(share)?);
         }
         let decoder = Decoder::new(self, &positions)?;
         let mut secrets = vec![0; count];
-        decoder.reconstruct(&packed.iter().map(Vec::as_slice).collect::<Vec<_>>(), &mut secrets)?;
+        decoder.reconstruct(
+            &packed.iter().map(Vec::as_slice).collect::<Vec<_>>(),
+            &mut secrets,
+        )?;
         Ok(secrets)
     }
 
@@ -151,13 +170,20 @@ impl Scheme {
         if position < expected {
             Ok(())
         } else {
-            Err(Error::Length { found: position + 1, expected })
+            Err(Error::Length {
+                found: position + 1,
+                expected,
+            })
         }
     }
 
     pub(crate) fn check_share(&self, share: &[u8], secrets: usize) -> Result<(), Error> {
         let (found, expected) = (share.len(), self.field.packed_len(self.blocks(secrets)));
-        if found == expected { Ok(()) } else { Err(Error::Length { found, expected }) }
+        if found == expected {
+            Ok(())
+        } else {
+            Err(Error::Length { found, expected })
+        }
     }
 }
 

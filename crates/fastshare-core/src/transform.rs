@@ -54,7 +54,10 @@ pub(crate) fn cost(length: usize) -> f64 {
     };
     let twiddles = |radix: usize| (radix - 1) as f64 / radix as f64;
     let factor = |radices: &Vec<usize>| {
-        let all: f64 = radices.iter().map(|&radix| pass(radix) + twiddles(radix)).sum();
+        let all: f64 = radices
+            .iter()
+            .map(|&radix| pass(radix) + twiddles(radix))
+            .sum();
         all - twiddles(radices[radices.len() - 1])
     };
     length as f64 * radices(length).iter().map(factor).sum::<f64>()
@@ -87,11 +90,22 @@ impl Transform {
                 let exponents = (1..block / radix).flat_map(|i| (1..radix).map(move |leg| i * leg));
                 let twiddles = exponents.map(|e| field.multiplier(powers[e * (length / block)]));
                 let constants = constants(field, radix, powers[length / radix]);
-                passes.push(Pass { radix, stride, run, constants, twiddles: twiddles.collect() });
+                passes.push(Pass {
+                    radix,
+                    stride,
+                    run,
+                    constants,
+                    twiddles: twiddles.collect(),
+                });
                 (block, done) = (block / radix, done * radix);
             }
         }
-        Self { field, passes, input_row, output_row }
+        Self {
+            field,
+            passes,
+            input_row,
+            output_row,
+        }
     }
 
     pub fn length(&self) -> usize {
@@ -110,7 +124,9 @@ impl Transform {
     }
 
     fn run_passes(&self, backend: Backend, passes: &[Pass], rows: &mut [Row], columns: usize) {
-        let Some((pass, rest)) = passes.split_first() else { return };
+        let Some((pass, rest)) = passes.split_first() else {
+            return;
+        };
         run_pass(backend, self.field, pass, rows, columns);
         let part = pass.stride * (CACHED_ROWS / pass.stride).max(1);
         for rows in rows.chunks_mut(part) {
@@ -127,7 +143,9 @@ fn constants(field: Field, radix: usize, root: u32) -> Vec<Multiplier> {
     let pairs = || (0..radix).map(|k| (powers[k], powers[(radix - k) % radix]));
     let even = pairs().map(|(a, b)| field.add(a, b));
     let odd = pairs().map(|(a, b)| field.sub(a, b));
-    even.chain(odd).map(|value| field.multiplier(field.mul(value, half))).collect()
+    even.chain(odd)
+        .map(|value| field.multiplier(field.mul(value, half)))
+        .collect()
 }
 
 kernel! {
@@ -196,7 +214,10 @@ fn butterfly<L: Lanes>(
         (y[0], y[1]) = (q.add(x[0], x[1]), q.sub(x[0], x[1]));
     } else if radix == 4 {
         let (a, b) = (q.add(x[0], x[2]), q.sub(x[0], x[2]));
-        let (c, d) = (q.add(x[1], x[3]), q.scale(q.sub_unreduced(x[1], x[3]), constants[0]));
+        let (c, d) = (
+            q.add(x[1], x[3]),
+            q.scale(q.sub_unreduced(x[1], x[3]), constants[0]),
+        );
         (y[0], y[1], y[2], y[3]) = (q.add(a, c), q.add(b, d), q.sub(a, c), q.sub(b, d));
     } else {
         // Outputs j and radix - j share their even part and differ in the sign of their odd part,
@@ -205,7 +226,10 @@ fn butterfly<L: Lanes>(
         let half = radix / 2 + 1;
         y[0] = x[0];
         for k in 1..half {
-            (x[k], x[radix - k]) = (q.add(x[k], x[radix - k]), q.sub_unreduced(x[k], x[radix - k]));
+            (x[k], x[radix - k]) = (
+                q.add(x[k], x[radix - k]),
+                q.sub_unreduced(x[k], x[radix - k]),
+            );
             y[0] = q.add(y[0], x[k]);
         }
         for j in 1..half {
@@ -213,7 +237,11 @@ fn butterfly<L: Lanes>(
             let mut odd = q.scale(x[radix - 1], odd_factors[j]);
             let mut power = j;
             for k in 2..half {
-                power = if power + j >= radix { power + j - radix } else { power + j };
+                power = if power + j >= radix {
+                    power + j - radix
+                } else {
+                    power + j
+                };
                 even = q.add(even, q.scale(x[k], even_factors[power]));
                 odd = q.add(odd, q.scale(x[radix - k], odd_factors[power]));
             }
@@ -229,7 +257,10 @@ mod tests {
     use super::*;
 
     fn assert_equals_naive(field: Field, length: usize) {
-        let (q, root) = (u64::from(field.modulus()), field.root_of_unity(length).unwrap());
+        let (q, root) = (
+            u64::from(field.modulus()),
+            field.root_of_unity(length).unwrap(),
+        );
         let mut powers = vec![1];
         for i in 1..length {
             powers.push(powers[i - 1] * u64::from(root) % q);
@@ -242,14 +273,17 @@ mod tests {
             1 => [0, 1, top][rng.random_range(0..3)],
             _ => rng.random_range(0..=top),
         };
-        let signal: Vec<Row> = (0..length).map(|_| Row(std::array::from_fn(&mut draw))).collect();
+        let signal: Vec<Row> = (0..length)
+            .map(|_| Row(std::array::from_fn(&mut draw)))
+            .collect();
         let naive = |k: usize, column: usize| {
             let terms =
                 (0..length).map(|j| u64::from(signal[j].0[column]) * powers[j * k % length]);
             (terms.map(|term| term % q).sum::<u64>() % q) as u32
         };
-        let expected: Vec<[u32; TILE_BLOCKS]> =
-            (0..length).map(|k| std::array::from_fn(|column| naive(k, column))).collect();
+        let expected: Vec<[u32; TILE_BLOCKS]> = (0..length)
+            .map(|k| std::array::from_fn(|column| naive(k, column)))
+            .collect();
 
         let transform = Transform::new(field, length, root);
         for backend in Backend::available() {

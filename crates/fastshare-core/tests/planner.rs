@@ -11,7 +11,14 @@ fn request(kind: LayoutKind, clients: usize, privacy: usize, dropouts: usize) ->
 }
 
 /// Peeling as the paper describes it, on a matrix of flags.
-fn stalls(Grid { sides: [n0, n1], parity: [z0, z1], .. }: Grid, erased: &[usize]) -> bool {
+fn stalls(
+    Grid {
+        sides: [n0, n1],
+        parity: [z0, z1],
+        ..
+    }: Grid,
+    erased: &[usize],
+) -> bool {
     let mut lost = vec![vec![false; n1]; n0];
     erased.iter().for_each(|k| lost[k % n0][k % n1] = true);
     for _ in 0..n0.min(n1) + 1 {
@@ -20,7 +27,10 @@ fn stalls(Grid { sides: [n0, n1], parity: [z0, z1], .. }: Grid, erased: &[usize]
                 lost.iter_mut().for_each(|line| line[b] = false);
             }
         }
-        for line in lost.iter_mut().filter(|line| line.iter().filter(|&&lost| lost).count() <= z1) {
+        for line in lost
+            .iter_mut()
+            .filter(|line| line.iter().filter(|&&lost| lost).count() <= z1)
+        {
             line.fill(false);
         }
     }
@@ -31,7 +41,10 @@ fn observed(layout: &Layout, clients: usize, dropouts: usize, trials: usize) -> 
     let mut rng = StdRng::seed_from_u64(9);
     let failures = (0..trials).filter(|_| {
         let dropped = sample(&mut rng, clients, dropouts).into_iter();
-        stalls(layout.grid().unwrap(), &dropped.chain(clients..layout.length()).collect::<Vec<_>>())
+        stalls(
+            layout.grid().unwrap(),
+            &dropped.chain(clients..layout.length()).collect::<Vec<_>>(),
+        )
     });
     failures.count() as f64 / trials as f64
 }
@@ -40,7 +53,10 @@ fn observed(layout: &Layout, clients: usize, dropouts: usize, trials: usize) -> 
 fn any_cohort_gets_a_packed_layout_with_the_least_traffic() {
     for clients in (3..300).chain([997, 9973, 10_000, 65_537, 100_000]) {
         let (privacy, dropouts) = ((clients / 10).max(1), clients / 10);
-        let layout = Request::new(clients, privacy, dropouts).plan().unwrap().layout;
+        let layout = Request::new(clients, privacy, dropouts)
+            .plan()
+            .unwrap()
+            .layout;
         assert_eq!(
             (layout.kind(), layout.secrets()),
             (LayoutKind::Packed, clients - privacy - dropouts)
@@ -60,7 +76,10 @@ fn grid_layouts_meet_their_thresholds() {
             if clients == 10_000 {
                 assert!(choice.layout.secrets() >= 1800);
             } else {
-                assert!(observed(&choice.layout, clients, dropouts, 3000) < 3e-3, "{choice:?}");
+                assert!(
+                    observed(&choice.layout, clients, dropouts, 3000) < 3e-3,
+                    "{choice:?}"
+                );
             }
         }
     }
@@ -74,18 +93,32 @@ fn predicted_failure_matches_a_plain_simulation() {
         (LayoutKind::Row, [3, 0], 130, 13),
         (LayoutKind::Row, [3, 0], 123, 13),
     ] {
-        let layout =
-            Layout::on_grid(kind, Grid { sides: [10, 13], parity, masks: [2, 2] }).unwrap();
+        let layout = Layout::on_grid(
+            kind,
+            Grid {
+                sides: [10, 13],
+                parity,
+                masks: [2, 2],
+            },
+        )
+        .unwrap();
         let predicted = Failure::of(&layout, clients, dropouts).estimate;
         let seen = observed(&layout, clients, dropouts, 20_000);
-        assert!(seen > 0.01 && (predicted - seen).abs() < 0.012, "{layout:?}: {predicted} {seen}");
+        assert!(
+            seen > 0.01 && (predicted - seen).abs() < 0.012,
+            "{layout:?}: {predicted} {seen}"
+        );
     }
 }
 
 #[test]
 fn row_failure_is_exact() {
     // Two dropouts fail just when they share a line of 5: 4 of the other 14 clients.
-    let grid = Grid { sides: [5, 3], parity: [1, 0], masks: [1, 1] };
+    let grid = Grid {
+        sides: [5, 3],
+        parity: [1, 0],
+        masks: [1, 1],
+    };
     let failure = Failure::of(&Layout::on_grid(LayoutKind::Row, grid).unwrap(), 15, 2);
     assert!((failure.bound - 4.0 / 14.0).abs() < 1e-12);
 }
@@ -104,7 +137,10 @@ fn a_fixed_geometry_is_kept_even_when_it_misses_the_target() {
     let mut fixed = Request::new(130, 12, 12);
     (fixed.grid, fixed.parity) = (Some([10, 13]), Some([1, 1]));
     let choice = fixed.plan().unwrap();
-    assert!((choice.failure.estimate - 0.166).abs() < 0.004, "{choice:?}");
+    assert!(
+        (choice.failure.estimate - 0.166).abs() < 0.004,
+        "{choice:?}"
+    );
 }
 
 #[test]
@@ -133,9 +169,16 @@ fn primes_cover_the_span_with_few_bits_to_spare() {
     for length in [3, 130, 10_240] {
         for bits in [20, 29, 31, 32, 61, 64, 71, 93, 120] {
             let fields = Field::covering(3 << (bits - 2), length).unwrap();
-            let product: u128 = fields.iter().map(|field| u128::from(field.modulus())).product();
+            let product: u128 = fields
+                .iter()
+                .map(|field| u128::from(field.modulus()))
+                .product();
             assert!(product > 3 << (bits - 2));
-            assert!(fields.iter().all(|field| field.modulus() as usize % length == 1));
+            assert!(
+                fields
+                    .iter()
+                    .all(|field| field.modulus() as usize % length == 1)
+            );
             let width: u32 = fields.iter().map(|field| field.bits()).sum();
             assert!(
                 width <= bits + if length < 1000 { 0 } else { 2 },
@@ -143,5 +186,10 @@ fn primes_cover_the_span_with_few_bits_to_spare() {
             );
         }
     }
-    assert!(Field::covering(u128::MAX, 4).unwrap_err().to_string().contains("--int-range"));
+    assert!(
+        Field::covering(u128::MAX, 4)
+            .unwrap_err()
+            .to_string()
+            .contains("--int-range")
+    );
 }

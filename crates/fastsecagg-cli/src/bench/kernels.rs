@@ -23,7 +23,10 @@ fn scheme(kind: LayoutKind, clients: usize) -> Result<Scheme> {
     let mut request = Request::new(clients, clients / 10, clients / 10);
     request.kind = Some(kind);
     let layout = request.plan()?.layout;
-    Ok(Scheme::new(layout, Field::covering(1 << 28, layout.length())?[0])?)
+    Ok(Scheme::new(
+        layout,
+        Field::covering(1 << 28, layout.length())?[0],
+    )?)
 }
 
 /// Secrets, and room for their shares.
@@ -37,14 +40,25 @@ struct Workload {
 impl Workload {
     fn new(scheme: Scheme, clients: usize, count: usize) -> Self {
         let mut rng = rand::rng();
-        let secrets = (0..count).map(|_| rng.random_range(0..scheme.field().modulus())).collect();
+        let secrets = (0..count)
+            .map(|_| rng.random_range(0..scheme.field().modulus()))
+            .collect();
         let shares = vec![vec![0; scheme.field().packed_len(scheme.blocks(count))]; clients];
-        Self { scheme, clients, secrets, shares }
+        Self {
+            scheme,
+            clients,
+            secrets,
+            shares,
+        }
     }
 
     fn share(&mut self) -> Result {
-        let mut outputs: Vec<_> =
-            self.shares.iter_mut().map(Vec::as_mut_slice).enumerate().collect();
+        let mut outputs: Vec<_> = self
+            .shares
+            .iter_mut()
+            .map(Vec::as_mut_slice)
+            .enumerate()
+            .collect();
         Ok(self.scheme.share_packed(
             &self.secrets,
             &mut Keystream::new(&rand::random(), 0),
@@ -57,8 +71,10 @@ impl Workload {
         let positions: Vec<usize> = (0..self.clients)
             .filter(|position| position % 11 != 3 || *position > self.clients / 10 * 11)
             .collect();
-        let shares: Vec<&[u8]> =
-            positions.iter().map(|&position| &self.shares[position][..]).collect();
+        let shares: Vec<&[u8]> = positions
+            .iter()
+            .map(|&position| &self.shares[position][..])
+            .collect();
         let mut secrets = vec![1; self.secrets.len()];
         let (time, result) =
             seconds(|| Decoder::new(&self.scheme, &positions)?.reconstruct(&shares, &mut secrets));
@@ -66,7 +82,9 @@ impl Workload {
         if secrets == self.secrets {
             Ok(time)
         } else {
-            Err(Failure::other("WRONG RESULT: reconstruction gave other secrets"))
+            Err(Failure::other(
+                "WRONG RESULT: reconstruction gave other secrets",
+            ))
         }
     }
 }
@@ -80,12 +98,17 @@ pub(super) fn run(bench: &mut Bench) -> Result {
 }
 
 fn paths(bench: &mut Bench) -> Result {
-    let (tiles, scalar) =
-        (bench.size(1000, 2), Backend::available().last().unwrap_or_else(Backend::best));
+    let (tiles, scalar) = (
+        bench.size(1000, 2),
+        Backend::available().last().unwrap_or_else(Backend::best),
+    );
     let slow = scheme(LayoutKind::Packed, 130)?.with_backend(scalar);
     let elements = (tiles * TILE_BLOCKS * slow.layout().length()) as f64;
     for backend in Backend::available().filter(|backend| backend.name() != scalar.name()) {
-        let (name, fast) = (backend.name(), scheme(LayoutKind::Packed, 130)?.with_backend(backend));
+        let (name, fast) = (
+            backend.name(),
+            scheme(LayoutKind::Packed, 130)?.with_backend(backend),
+        );
         let [vector, scalar] = bench.medians(|| {
             let [(vector, a), (scalar, b)] =
                 [&fast, &slow].map(|scheme| seconds(|| scheme.transform_only(tiles)));
@@ -142,8 +165,10 @@ fn sharing(bench: &mut Bench, kind: LayoutKind) -> Result {
 }
 
 fn reconstruction(bench: &mut Bench) -> Result {
-    let (count, cohorts) =
-        (bench.size(4_000_000, 10_000), [100, bench.size(1000, 200), bench.size(10_000, 400)]);
+    let (count, cohorts) = (
+        bench.size(4_000_000, 10_000),
+        [100, bench.size(1000, 200), bench.size(10_000, 400)],
+    );
     let mut works = Vec::new();
     for clients in cohorts {
         let mut work = Workload::new(scheme(LayoutKind::Packed, clients)?, clients, count);
@@ -151,7 +176,11 @@ fn reconstruction(bench: &mut Bench) -> Result {
         works.push(work);
     }
     let times = bench.medians(|| {
-        Ok([works[0].reconstruct()?, works[1].reconstruct()?, works[2].reconstruct()?])
+        Ok([
+            works[0].reconstruct()?,
+            works[1].reconstruct()?,
+            works[2].reconstruct()?,
+        ])
     })?;
     for (clients, time) in cohorts.into_iter().zip(times) {
         bench.note(

@@ -84,10 +84,17 @@ impl BenchFlags {
     pub fn run(&self) -> Result {
         cluster::catch_interrupts()?;
         let cores = std::thread::available_parallelism()?;
-        crate::logging::summary(&format!("{cores} cores, vector path {}", Backend::best().name()));
+        crate::logging::summary(&format!(
+            "{cores} cores, vector path {}",
+            Backend::best().name()
+        ));
         let mut results = Vec::new();
         for &benchmark in &self.benchmarks {
-            let mut bench = Bench { repeats: self.repeats, smoke: self.smoke, figures: Vec::new() };
+            let mut bench = Bench {
+                repeats: self.repeats,
+                smoke: self.smoke,
+                figures: Vec::new(),
+            };
             match benchmark {
                 Benchmark::Kernels => kernels::run(&mut bench),
                 Benchmark::Sum => speed::sum(&mut bench),
@@ -145,11 +152,21 @@ impl Bench {
     }
 
     fn note(&mut self, name: impl Into<String>, value: f64, unit: Unit) {
-        self.figures.push(Figure { name: name.into(), value, unit, target: None });
+        self.figures.push(Figure {
+            name: name.into(),
+            value,
+            unit,
+            target: None,
+        });
     }
 
     fn hold(&mut self, name: impl Into<String>, value: f64, unit: Unit, target: Target) {
-        self.figures.push(Figure { name: name.into(), value, unit, target: Some(target) });
+        self.figures.push(Figure {
+            name: name.into(),
+            value,
+            unit,
+            target: Some(target),
+        });
     }
 
     /// Runs `turn`, which measures several things one after another, and takes the median of each.
@@ -189,7 +206,9 @@ fn job<'a>(cohort: &'a Cohort, how: Option<&str>, distinct: usize) -> Job<'a> {
         name: client_name(index),
         input: Source::Synthetic((index % distinct) as u64),
         weight: 1,
-        fault: how.filter(|_| index % 10 == 9).map(|how| (Stage::Shares, how.to_owned())),
+        fault: how
+            .filter(|_| index % 10 == 9)
+            .map(|how| (Stage::Shares, how.to_owned())),
     };
     Job {
         cohort,

@@ -17,21 +17,31 @@ use crate::units;
 
 pub(super) fn run(bench: &mut Bench) -> Result {
     let (clients, length) = (bench.size(2000, 20), bench.size(100_000, 100));
-    let real = checked(&job(&cohort(clients, length, "")?, Some("exit"), clients), cluster::tasks)?
-        .remove(0);
+    let real = checked(
+        &job(&cohort(clients, length, "")?, Some("exit"), clients),
+        cluster::tasks,
+    )?
+    .remove(0);
     let name = format!(
         "{} real clients of {} floats in one process",
         units::count(clients),
         units::count(length)
     );
     describe(bench, &name, &real);
-    bench.note("  CPU of a client", real.client_cpu / clients as f64, Unit::Seconds);
+    bench.note(
+        "  CPU of a client",
+        real.client_cpu / clients as f64,
+        Unit::Seconds,
+    );
 
     let clients = bench.size(10_000, 30);
     let cohort = cohort(clients, length, "")?;
     let [client] = bench.medians(|| Ok([stand_in::time_one_client(&cohort)?]))?;
     bench.note(
-        format!("one real client's work among {}, no sockets", units::count(clients)),
+        format!(
+            "one real client's work among {}, no sockets",
+            units::count(clients)
+        ),
         client,
         Unit::Seconds,
     );
@@ -44,11 +54,22 @@ pub(super) fn run(bench: &mut Bench) -> Result {
     insist(&stand_in::job(&cohort), &measured)?;
     describe(
         bench,
-        &format!("the real server, one real client and {} STAND-INS", units::count(clients - 1)),
+        &format!(
+            "the real server, one real client and {} STAND-INS",
+            units::count(clients - 1)
+        ),
         &measured,
     );
-    bench.note("  server peak", measured.report.peak_memory_bytes.unwrap_or(0) as f64, Unit::Bytes);
-    bench.note("  spool peak", measured.report.spool_peak_bytes as f64, Unit::Bytes);
+    bench.note(
+        "  server peak",
+        measured.report.peak_memory_bytes.unwrap_or(0) as f64,
+        Unit::Bytes,
+    );
+    bench.note(
+        "  spool peak",
+        measured.report.spool_peak_bytes as f64,
+        Unit::Bytes,
+    );
     Ok(())
 }
 
@@ -60,17 +81,26 @@ fn describe(bench: &mut Bench, name: &str, measured: &Measured) {
         Unit::Seconds,
     );
     bench.note("  CPU of the server", measured.server_cpu, Unit::Seconds);
-    bench.note("  of which reconstruction", measured.report.reconstruction_seconds, Unit::Seconds);
+    bench.note(
+        "  of which reconstruction",
+        measured.report.reconstruction_seconds,
+        Unit::Seconds,
+    );
     bench.note(
         "  the server's traffic, in and out",
-        rounds().map(|round| (round.bytes_in + round.bytes_out) as f64).sum(),
+        rounds()
+            .map(|round| (round.bytes_in + round.bytes_out) as f64)
+            .sum(),
         Unit::Bytes,
     );
 }
 
 async fn crowd(address: &str, plan: Plan, update: Submission) -> Result {
-    let (plan, round, mut tasks) =
-        (Arc::new(plan), Arc::new(tokio::sync::OnceCell::new()), JoinSet::new());
+    let (plan, round, mut tasks) = (
+        Arc::new(plan),
+        Arc::new(tokio::sync::OnceCell::new()),
+        JoinSet::new(),
+    );
     for index in 1..plan.clients() {
         tasks.spawn(connection(
             TcpStream::connect(address).await?,
@@ -78,8 +108,11 @@ async fn crowd(address: &str, plan: Plan, update: Submission) -> Result {
             round.clone(),
         ));
     }
-    let mut client =
-        Client::new(address, ClientSettings::open(REAL_CLIENT)?, ClientOptions::default())?;
+    let mut client = Client::new(
+        address,
+        ClientSettings::open(REAL_CLIENT)?,
+        ClientOptions::default(),
+    )?;
     tasks.spawn(async move { Ok(client.aggregate(update).await.map(drop)?) });
     while !tasks.is_empty() {
         cluster::check_interrupt()?;
@@ -96,7 +129,10 @@ async fn crowd(address: &str, plan: Plan, update: Submission) -> Result {
 async fn header(socket: &mut OwnedReadHalf) -> Result<(Vec<u8>, u64)> {
     let mut header = [0; wire::HEADER_BYTES];
     socket.read_exact(&mut header).await?;
-    let size = wire::frame_size([header[0], header[1], header[2], header[3]], wire::MAX_FRAME)?;
+    let size = wire::frame_size(
+        [header[0], header[1], header[2], header[3]],
+        wire::MAX_FRAME,
+    )?;
     Ok((header.into(), (size - header.len()) as u64))
 }
 
@@ -134,7 +170,10 @@ async fn connection(
     };
     send(
         &mut output,
-        [hello.to_frame(wire::MAGIC), Join { iteration: 0 }.to_frame(wire::NO_AGGREGATION)],
+        [
+            hello.to_frame(wire::MAGIC),
+            Join { iteration: 0 }.to_frame(wire::NO_AGGREGATION),
+        ],
     )
     .await?;
     receive(&mut input).await?;
@@ -143,8 +182,12 @@ async fn connection(
 
     // Everyone gets the same key list. One stand-in reads it, and the rest let it pass.
     let mut unread = Some(header(&mut input).await?);
-    let parse =
-        async || Round::new(&offer, &rest(&mut input, unread.take().unwrap_or_default()).await?);
+    let parse = async || {
+        Round::new(
+            &offer,
+            &rest(&mut input, unread.take().unwrap_or_default()).await?,
+        )
+    };
     let round = round.get_or_try_init(parse).await?;
     tokio::io::copy(
         &mut (&mut input).take(unread.map_or(0, |(_, left)| left)),

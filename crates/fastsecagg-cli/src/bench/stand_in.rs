@@ -37,8 +37,13 @@ pub struct Round {
 
 impl Round {
     pub fn new(offer: &[u8], key_list: &[u8]) -> Result<Self> {
-        let (offer, frame) = (Frame::parse(offer)?, Frame::parse(key_list)?.unless_dismissed()?);
-        let KeyList { cipher, members, .. } = frame.read()?;
+        let (offer, frame) = (
+            Frame::parse(offer)?,
+            Frame::parse(key_list)?.unless_dismissed()?,
+        );
+        let KeyList {
+            cipher, members, ..
+        } = frame.read()?;
         let real = members
             .iter()
             .position(|member| member.name == REAL_CLIENT)
@@ -53,7 +58,11 @@ impl Round {
             },
             real,
             real_key: members[real].advert.key,
-            indices: members.into_iter().map(|member| member.name).zip(0..).collect(),
+            indices: members
+                .into_iter()
+                .map(|member| member.name)
+                .zip(0..)
+                .collect(),
         })
     }
 }
@@ -73,7 +82,14 @@ pub struct StandIn {
 impl StandIn {
     pub fn new(name: String, plan: Arc<Plan>) -> Self {
         let (pair, chunk_sizes) = (KeyPair::new(&rand::random()), plan.chunk_sizes());
-        let received = vec![0; if chunk_sizes.len() > 1 { plan.clients() } else { 0 }];
+        let received = vec![
+            0;
+            if chunk_sizes.len() > 1 {
+                plan.clients()
+            } else {
+                0
+            }
+        ];
         Self {
             name,
             plan,
@@ -96,13 +112,20 @@ impl StandIn {
         };
         Ok([
             Accept {}.to_frame(id),
-            Advertise { context: digest("context", &[]), advert }.to_frame(id),
+            Advertise {
+                context: digest("context", &[]),
+                advert,
+            }
+            .to_frame(id),
         ])
     }
 
     pub fn upload(&mut self, round: &Round) -> Result<impl Iterator<Item = Vec<u8>> + use<>> {
         self.secret = PairSecret::new(
-            &*self.pair.agree(&round.real_key).ok_or_else(|| Failure::other("a bad key"))?,
+            &*self
+                .pair
+                .agree(&round.real_key)
+                .ok_or_else(|| Failure::other("a bad key"))?,
         );
         let (me, id, others) = (round.indices[&self.name], round.id, round.indices.len() - 1);
         let key = self.secret.share_key(
@@ -117,10 +140,17 @@ impl StandIn {
             self.chunk_sizes.len(),
         );
         let starts = move |(stripe, size): (usize, usize)| {
-            (0..others).step_by(room / size).map(move |first| (stripe, size, first))
+            (0..others)
+                .step_by(room / size)
+                .map(move |first| (stripe, size, first))
         };
-        Ok(self.chunk_sizes.clone().into_iter().enumerate().flat_map(starts).map(
-            move |(stripe, size, first)| {
+        Ok(self
+            .chunk_sizes
+            .clone()
+            .into_iter()
+            .enumerate()
+            .flat_map(starts)
+            .map(move |(stripe, size, first)| {
                 let (count, mut body) = (
                     (room / size).min(others - first),
                     [stripe as u32, first as u32].map(u32::to_le_bytes).concat(),
@@ -135,8 +165,7 @@ impl StandIn {
                     );
                 }
                 wire::frame(Kind::Shares, id, &body)
-            },
-        ))
+            }))
     }
 
     /// Takes the real client's chunks out of a `Relay` frame.
@@ -150,19 +179,26 @@ impl StandIn {
                 .received
                 .get_mut(sender)
                 .map_or(0, |count| usize::from(std::mem::replace(count, *count + 1)));
-            let (chunk, rest) =
-                rest.split_at_checked(self.chunk_sizes[stripe]).ok_or_else(unopened)?;
+            let (chunk, rest) = rest
+                .split_at_checked(self.chunk_sizes[stripe])
+                .ok_or_else(unopened)?;
             records = rest;
             if sender == round.real {
                 let (salt, sealed) = chunk.split_at(if stripe == 0 { SALT_BYTES } else { 0 });
                 let route = [sender, round.indices[&self.name]];
                 let key = self.key.get_or_insert_with(|| {
-                    self.secret.share_key(round.cipher, &round.transcript, route, salt)
+                    self.secret
+                        .share_key(round.cipher, &round.transcript, route, salt)
                 });
                 let mut text = vec![0; sealed.len() - TAG_BYTES];
-                key.open(stripe, stripe + 1 == self.chunk_sizes.len(), sealed, &mut text)
-                    .then_some(())
-                    .ok_or_else(unopened)?;
+                key.open(
+                    stripe,
+                    stripe + 1 == self.chunk_sizes.len(),
+                    sealed,
+                    &mut text,
+                )
+                .then_some(())
+                .ok_or_else(unopened)?;
                 self.share.extend(text);
             }
         }
@@ -170,7 +206,13 @@ impl StandIn {
     }
 
     pub fn sum_share(&self, round: &Round) -> Vec<Vec<u8>> {
-        wire::parts(Kind::SumShare, round.id, 0, &self.share, self.plan.frame_bytes())
+        wire::parts(
+            Kind::SumShare,
+            round.id,
+            0,
+            &self.share,
+            self.plan.frame_bytes(),
+        )
     }
 }
 
@@ -192,7 +234,8 @@ struct Table {
 impl Table {
     fn submit(&mut self, peer: usize, frames: impl IntoIterator<Item = Vec<u8>>) -> Result {
         for frame in frames {
-            self.server.handle_frame(peer as u64, &frame, Duration::ZERO);
+            self.server
+                .handle_frame(peer as u64, &frame, Duration::ZERO);
             self.deliver()?;
         }
         Ok(())
@@ -219,8 +262,10 @@ impl Table {
 
 /// The wall time that one real client spends computing, in a full cohort of stand-ins.
 pub fn time_one_client(cohort: &Cohort) -> Result<f64> {
-    let (plan, update) =
-        (Arc::new(Plan::new(&cohort.settings)?), Source::Synthetic(0).load(&cohort.settings)?);
+    let (plan, update) = (
+        Arc::new(Plan::new(&cohort.settings)?),
+        Source::Synthetic(0).load(&cohort.settings)?,
+    );
     let mut table = Table {
         server: Server::new(plan.clone(), 1, None, Duration::ZERO, &mut rand::rng()),
         stand_ins: (1..plan.clients())
@@ -229,21 +274,34 @@ pub fn time_one_client(cohort: &Cohort) -> Result<f64> {
         round: None,
         for_real_client: Vec::new(),
     };
-    (0..plan.clients())
-        .for_each(|peer| table.server.invite(peer as u64, &client_name(peer), Duration::ZERO));
+    (0..plan.clients()).for_each(|peer| {
+        table
+            .server
+            .invite(peer as u64, &client_name(peer), Duration::ZERO)
+    });
     table.deliver()?;
     let offer = table.for_real_client.remove(0);
     (1..plan.clients())
         .try_for_each(|peer| table.submit(peer, table.stand_ins[peer - 1].advertise(&offer)?))?;
 
-    let (mut client, start) = (Client::new(ClientSettings::open(REAL_CLIENT)?), Instant::now());
-    let mut session =
-        client.accept(client.examine(&offer)?, &update, 1, Context::default(), &mut rand::rng())?;
+    let (mut client, start) = (
+        Client::new(ClientSettings::open(REAL_CLIENT)?),
+        Instant::now(),
+    );
+    let mut session = client.accept(
+        client.examine(&offer)?,
+        &update,
+        1,
+        Context::default(),
+        &mut rand::rng(),
+    )?;
     let mut spent = start.elapsed();
     let mut work = |table: &mut Table| loop {
         let (frames, start) = (std::mem::take(&mut table.for_real_client), Instant::now());
         // Batches as large as the network driver lets pile up.
-        frames.chunks(32).try_for_each(|batch| session.handle(batch, &mut rand::rng()))?;
+        frames
+            .chunks(32)
+            .try_for_each(|batch| session.handle(batch, &mut rand::rng()))?;
         session.upload()?;
         spent += start.elapsed();
         table.submit(0, std::iter::from_fn(|| session.poll_transmit()))?;

@@ -40,10 +40,16 @@ impl Cohort {
             "iterations",
         ];
         if let Some(key) = RESERVED.iter().find(|key| table.contains_key(**key)) {
-            return Err(Failure::Usage(format!("a cohort cannot set {key}; remove it")));
+            return Err(Failure::Usage(format!(
+                "a cohort cannot set {key}; remove it"
+            )));
         }
         let (flags, arguments) = config::from_table::<ServerFlags>(table)?;
-        Ok(Self { settings: flags.settings()?, flags, arguments })
+        Ok(Self {
+            settings: flags.settings()?,
+            flags,
+            arguments,
+        })
     }
 }
 
@@ -95,5 +101,9 @@ pub fn catch_interrupts() -> Result {
 }
 
 pub fn check_interrupt() -> Result {
-    if INTERRUPTED.load(Ordering::Relaxed) { Err(Failure::other("interrupted")) } else { Ok(()) }
+    if INTERRUPTED.load(Ordering::Relaxed) {
+        Err(Failure::other("interrupted"))
+    } else {
+        Ok(())
+    }
 }

@@ -76,13 +76,19 @@ impl ServerProcess {
         extra: &[PathBuf],
     ) -> Result<Self> {
         let mut command = sibling("fastsecagg-server")?;
+        command.args(&cohort.arguments).args(extra).args([
+            "--listen=127.0.0.1:0",
+            &format!("--iterations={iterations}"),
+        ]);
         command
-            .args(&cohort.arguments)
-            .args(extra)
-            .args(["--listen=127.0.0.1:0", &format!("--iterations={iterations}")]);
-        command.arg("--output").arg(directory.path().join("result-{iteration}.safetensors"));
-        command.arg("--report").arg(directory.path().join("report-{iteration}.json"));
-        command.stdout(Stdio::piped()).stderr(File::create(directory.path().join("server.log"))?);
+            .arg("--output")
+            .arg(directory.path().join("result-{iteration}.safetensors"));
+        command
+            .arg("--report")
+            .arg(directory.path().join("report-{iteration}.json"));
+        command
+            .stdout(Stdio::piped())
+            .stderr(File::create(directory.path().join("server.log"))?);
         let mut server = Self {
             process: Process::spawn(&mut command)?,
             address: String::new(),
@@ -117,11 +123,25 @@ impl ServerProcess {
         let server_cpu = self.process.finish(None)? / self.iterations as f64;
         check_interrupt()?;
         let measured = |iteration| {
-            let report = read_json(&self.directory.path().join(format!("report-{iteration}.json")))
-                .ok_or_else(|| self.failure())?;
-            let path = self.directory.path().join(format!("result-{iteration}.safetensors"));
+            let report = read_json(
+                &self
+                    .directory
+                    .path()
+                    .join(format!("report-{iteration}.json")),
+            )
+            .ok_or_else(|| self.failure())?;
+            let path = self
+                .directory
+                .path()
+                .join(format!("result-{iteration}.safetensors"));
             let result = path.exists().then(|| files::read(&path)).transpose()?;
-            Ok(Measured { report, result, server_cpu, client_cpu: 0.0, client_peak_memory: None })
+            Ok(Measured {
+                report,
+                result,
+                server_cpu,
+                client_cpu: 0.0,
+                client_peak_memory: None,
+            })
         };
         (1..=self.iterations).map(measured).collect()
     }
@@ -146,17 +166,25 @@ pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
     };
     if job.roster_mode {
         keys::generate("server", &root)?;
-        let lines = job
-            .participants
-            .iter()
-            .map(|p| Ok(std::fs::read_to_string(&keys::generate(&p.name, &root)?[1])?));
+        let lines = job.participants.iter().map(|p| {
+            Ok(std::fs::read_to_string(
+                &keys::generate(&p.name, &root)?[1],
+            )?)
+        });
         std::fs::write(root.join("roster"), lines.collect::<Result<String>>()?)?;
     }
-    let mut server =
-        ServerProcess::start(job.cohort, job.iterations, directory, &credentials("server"))?;
+    let mut server = ServerProcess::start(
+        job.cohort,
+        job.iterations,
+        directory,
+        &credentials("server"),
+    )?;
 
     // One client reports its memory. A report from each would add a disk sync to every client.
-    let sample = job.participants.iter().position(|participant| participant.fault.is_none());
+    let sample = job
+        .participants
+        .iter()
+        .position(|participant| participant.fault.is_none());
     let mut clients = Vec::new();
     for (index, participant) in job.participants.iter().enumerate() {
         check_interrupt()?;
@@ -181,22 +209,31 @@ pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
             command.args(["--drop-at", &stage.to_string(), "--drop-how", how]);
         }
         if sample == Some(index) {
-            command.arg("--report").arg(root.join("client-{iteration}.json"));
+            command
+                .arg("--report")
+                .arg(root.join("client-{iteration}.json"));
         }
         clients.push(Process::spawn(&mut command)?);
     }
     let mut measured = server.finish()?;
     // After an abort, a client may still be trying to reach the server that has gone.
-    let grace =
-        if measured.iter().all(|one| one.result.is_some()) { GRACE } else { Duration::ZERO };
+    let grace = if measured.iter().all(|one| one.result.is_some()) {
+        GRACE
+    } else {
+        Duration::ZERO
+    };
     let deadline = Some(Instant::now() + grace);
-    let client_cpu =
-        clients.iter_mut().map(|client| client.finish(deadline)).sum::<Result<f64>>()?;
+    let client_cpu = clients
+        .iter_mut()
+        .map(|client| client.finish(deadline))
+        .sum::<Result<f64>>()?;
     for one in &mut measured {
         let report: Option<ClientReport> =
             read_json(&root.join(format!("client-{}.json", one.report.iteration)));
-        (one.client_cpu, one.client_peak_memory) =
-            (client_cpu / job.iterations as f64, report.and_then(|r| r.peak_memory_bytes));
+        (one.client_cpu, one.client_peak_memory) = (
+            client_cpu / job.iterations as f64,
+            report.and_then(|r| r.peak_memory_bytes),
+        );
     }
     Ok(measured)
 }
@@ -204,7 +241,11 @@ pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
 /// Gives each distinct input a file, or a file for each iteration. Returns what `--input` takes.
 fn write_inputs<'a>(job: &'a Job<'_>, root: &Path) -> Result<HashMap<&'a Source, PathBuf>> {
     let mut paths = HashMap::new();
-    for source in job.participants.iter().map(|participant| &participant.input) {
+    for source in job
+        .participants
+        .iter()
+        .map(|participant| &participant.input)
+    {
         check_interrupt()?;
         let stem = format!("input-{}", paths.len());
         let std::collections::hash_map::Entry::Vacant(entry) = paths.entry(source) else {
@@ -214,8 +255,10 @@ fn write_inputs<'a>(job: &'a Job<'_>, root: &Path) -> Result<HashMap<&'a Source,
             entry.insert(path.clone());
             continue;
         }
-        let (update, path) =
-            (source.load(&job.cohort.settings)?, root.join(format!("{stem}.safetensors")));
+        let (update, path) = (
+            source.load(&job.cohort.settings)?,
+            root.join(format!("{stem}.safetensors")),
+        );
         files::write(&path, &update)?;
         for iteration in (1..=job.iterations).filter(|_| job.iterations > 1) {
             std::fs::hard_link(&path, root.join(format!("{stem}-{iteration}.safetensors")))?;

@@ -17,7 +17,14 @@ use crate::{units, usage};
 pub fn raise_descriptor_limit(needed: usize) -> Result {
     let (Rlimit { current, maximum }, needed) = (getrlimit(Resource::Nofile), needed as u64 + 128);
     if current.is_some_and(|current| current < needed) {
-        setrlimit(Resource::Nofile, Rlimit { current: Some(needed), maximum }).map_err(|_| {
+        setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: Some(needed),
+                maximum,
+            },
+        )
+        .map_err(|_| {
             Failure::Other(format!(
                 "this run needs {needed} open files; raise the limit with `ulimit -Hn`"
             ))
@@ -103,8 +110,12 @@ async fn serve(
             Err(error) => return Err(error.into()),
         };
         check_interrupt()?;
-        let report =
-            ServerReport::new(server.plan(), &report, outcome.as_ref(), &server.monitor().status());
+        let report = ServerReport::new(
+            server.plan(),
+            &report,
+            outcome.as_ref(),
+            &server.monitor().status(),
+        );
         let now = [usage::thread_cpu(), usage::process_cpu()];
         let server_cpu = now[0] - before[0] + report.reconstruction_seconds;
         let result = outcome.map(|outcome| outcome.aggregated.tensors);

@@ -54,7 +54,10 @@ fn figure(
 ) -> Result<String> {
     let mut svg = String::new();
     let drawn = (|| -> Drawn {
-        let size = (WIDTH, height + LEGEND_LINE * legend.len().div_ceil(columns) as u32 + 8);
+        let size = (
+            WIDTH,
+            height + LEGEND_LINE * legend.len().div_ceil(columns) as u32 + 8,
+        );
         let root = SVGBackend::with_string(&mut svg, size).into_drawing_area();
         root.fill(&WHITE)?;
         let (plot, key) = root.split_vertically(height);
@@ -79,14 +82,20 @@ fn figure(
 
 impl Axis {
     fn place(self, value: f64) -> f64 {
-        if self.logarithmic { value.max(1e-12).log10() } else { value }
+        if self.logarithmic {
+            value.max(1e-12).log10()
+        } else {
+            value
+        }
     }
 
     /// The drawn range, and round values within it to mark.
     fn span(self, values: impl Iterator<Item = f64>) -> (std::ops::Range<f64>, Vec<f64>) {
         let (low, high) = values
             .map(|value| self.place(value))
-            .fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)));
+            .fold((f64::MAX, f64::MIN), |(low, high), value| {
+                (low.min(value), high.max(value))
+            });
         let (low, high) = if self.logarithmic {
             (low - 0.12, high + 0.12)
         } else {
@@ -96,20 +105,40 @@ impl Axis {
             (-12..15).flat_map(move |power| multiples.iter().map(move |m| m * 10f64.powi(power)))
         };
         let ticks: Vec<f64> = if self.logarithmic {
-            round(if high - low > 2.6 { &[1.0] } else { &[1.0, 2.0, 5.0] })
-                .map(f64::log10)
-                .collect()
+            round(if high - low > 2.6 {
+                &[1.0]
+            } else {
+                &[1.0, 2.0, 5.0]
+            })
+            .map(f64::log10)
+            .collect()
         } else {
-            let step = round(&[1.0, 2.0, 5.0]).find(|step| step * 7.0 > high).unwrap_or(1.0);
+            let step = round(&[1.0, 2.0, 5.0])
+                .find(|step| step * 7.0 > high)
+                .unwrap_or(1.0);
             (0..8).map(|index| f64::from(index) * step).collect()
         };
-        let margin = if self.logarithmic { 0.0 } else { 0.03 * (high - low) };
+        let margin = if self.logarithmic {
+            0.0
+        } else {
+            0.03 * (high - low)
+        };
         let range = low - margin..high + margin;
-        (range.clone(), ticks.into_iter().filter(|tick| range.contains(tick)).collect())
+        (
+            range.clone(),
+            ticks
+                .into_iter()
+                .filter(|tick| range.contains(tick))
+                .collect(),
+        )
     }
 
     fn label(self, place: f64) -> String {
-        (self.format)(if self.logarithmic { 10f64.powf(place) } else { place })
+        (self.format)(if self.logarithmic {
+            10f64.powf(place)
+        } else {
+            place
+        })
     }
 }
 
@@ -120,12 +149,19 @@ pub fn lines(x: Axis, y: Axis, series: &[Series]) -> Result<String> {
         .enumerate()
         .map(|(index, series)| (colour(index), series.name.clone()))
         .collect();
-    let columns =
-        (62 / legend.iter().map(|(_, name)| name.chars().count() + 4).max().unwrap_or(1)).max(1);
+    let columns = (62
+        / legend
+            .iter()
+            .map(|(_, name)| name.chars().count() + 4)
+            .max()
+            .unwrap_or(1))
+    .max(1);
     figure(310, &legend, columns, |area| {
         let all = || series.iter().flat_map(|series| &series.points);
-        let ((x_range, x_ticks), (y_range, y_ticks)) =
-            (x.span(all().map(|p| p[0])), y.span(all().flat_map(|p| [p[2], p[3]])));
+        let ((x_range, x_ticks), (y_range, y_ticks)) = (
+            x.span(all().map(|p| p[0])),
+            y.span(all().flat_map(|p| [p[2], p[3]])),
+        );
         let mut chart = ChartBuilder::on(area)
             .margin(12)
             .margin_right(28)
@@ -164,8 +200,16 @@ pub fn lines(x: Axis, y: Axis, series: &[Series]) -> Result<String> {
         ];
         chart.draw_series([PathElement::new(corner, BLACK)])?;
         let title = font(17).pos(Pos::new(HPos::Center, VPos::Center));
-        area.draw(&Text::new(x.title, (WIDTH as i32 / 2 + 32, 294), title.clone()))?;
-        area.draw(&Text::new(y.title, (14, 135), title.transform(FontTransform::Rotate270)))?;
+        area.draw(&Text::new(
+            x.title,
+            (WIDTH as i32 / 2 + 32, 294),
+            title.clone(),
+        ))?;
+        area.draw(&Text::new(
+            y.title,
+            (14, 135),
+            title.transform(FontTransform::Rotate270),
+        ))?;
         for (index, series) in series.iter().enumerate() {
             let (colour, at) = (colour(index), |point: &[f64; 4], which: usize| {
                 (x.place(point[0]), y.place(point[which]))
@@ -186,7 +230,10 @@ pub fn lines(x: Axis, y: Axis, series: &[Series]) -> Result<String> {
                 }))?;
             }
             chart.draw_series(
-                series.points.iter().map(|point| Circle::new(at(point, 1), 3, colour.filled())),
+                series
+                    .points
+                    .iter()
+                    .map(|point| Circle::new(at(point, 1), 3, colour.filled())),
             )?;
         }
         Ok(())
@@ -200,27 +247,42 @@ pub fn bars(
     format: fn(f64) -> String,
 ) -> Result<String> {
     const ROW: i32 = 40;
-    let legend: Vec<_> =
-        parts.iter().enumerate().map(|(index, name)| (colour(index), name.to_string())).collect();
-    let longest =
-        rows.iter().map(|(_, values)| values.iter().sum()).fold(f64::MIN_POSITIVE, f64::max);
-    figure(rows.len() as u32 * ROW as u32 + 12, &legend, parts.len().min(3), |area| {
-        let text = font(15).pos(Pos::new(HPos::Left, VPos::Center));
-        for ((name, values), top) in rows.iter().zip((8..).step_by(ROW as usize)) {
-            area.draw(&Text::new(name.clone(), (24, top + 7), text.clone()))?;
-            let (mut total, left) =
-                (0.0, |total: f64| 24 + (total / longest * f64::from(WIDTH - 110)) as i32);
-            for (index, value) in values.iter().enumerate() {
-                area.draw(&Rectangle::new(
-                    [(left(total), top + 17), (left(total + value), top + 32)],
-                    colour(index).filled(),
+    let legend: Vec<_> = parts
+        .iter()
+        .enumerate()
+        .map(|(index, name)| (colour(index), name.to_string()))
+        .collect();
+    let longest = rows
+        .iter()
+        .map(|(_, values)| values.iter().sum())
+        .fold(f64::MIN_POSITIVE, f64::max);
+    figure(
+        rows.len() as u32 * ROW as u32 + 12,
+        &legend,
+        parts.len().min(3),
+        |area| {
+            let text = font(15).pos(Pos::new(HPos::Left, VPos::Center));
+            for ((name, values), top) in rows.iter().zip((8..).step_by(ROW as usize)) {
+                area.draw(&Text::new(name.clone(), (24, top + 7), text.clone()))?;
+                let (mut total, left) = (0.0, |total: f64| {
+                    24 + (total / longest * f64::from(WIDTH - 110)) as i32
+                });
+                for (index, value) in values.iter().enumerate() {
+                    area.draw(&Rectangle::new(
+                        [(left(total), top + 17), (left(total + value), top + 32)],
+                        colour(index).filled(),
+                    ))?;
+                    total += value;
+                }
+                area.draw(&Text::new(
+                    format(total),
+                    (left(total) + 6, top + 25),
+                    text.clone(),
                 ))?;
-                total += value;
             }
-            area.draw(&Text::new(format(total), (left(total) + 6, top + 25), text.clone()))?;
-        }
-        Ok(())
-    })
+            Ok(())
+        },
+    )
 }
 
 /// The clients' grid: which shares were lost, and in which peeling step each came back.
@@ -236,12 +298,17 @@ pub fn peeling(layout: &Layout, clients: usize, erased: &[usize]) -> Result<Stri
     let [n0, n1] = layout.grid().map_or([length, 1], |grid| grid.sides);
     let (across, down) = (n0.max(n1), n0.min(n1));
     let folds =
-        (across / down / 6).max(1).isqrt().max(if down == 1 { (length / 3).isqrt() } else { 1 });
+        (across / down / 6)
+            .max(1)
+            .isqrt()
+            .max(if down == 1 { (length / 3).isqrt() } else { 1 });
     let (columns, band) = (across.div_ceil(folds), down + usize::from(down > 1));
     let cell = (f64::from(WIDTH - 48) / columns as f64).min(34.0);
     let corner = |position: usize, far: f64| {
-        let (x, y) =
-            (position % across % columns, position % across / columns * band + position % down);
+        let (x, y) = (
+            position % across % columns,
+            position % across / columns * band + position % down,
+        );
         let gap = if cell > 6.0 { 2.0 } else { 0.0 };
         (
             (24.0 + (x as f64 + far) * cell - far * gap) as i32,
@@ -251,7 +318,10 @@ pub fn peeling(layout: &Layout, clients: usize, erased: &[usize]) -> Result<Stri
 
     let mut legend = vec![(FAINT, "received".to_owned())];
     legend.extend((clients < length).then(|| (VACANT, "held by no client".to_owned())));
-    let mut used: Vec<usize> = erased.iter().filter_map(|&position| steps[position]).collect();
+    let mut used: Vec<usize> = erased
+        .iter()
+        .filter_map(|&position| steps[position])
+        .collect();
     used.sort_unstable();
     used.dedup();
     for step in used.into_iter().take(COLOURS.len() - 1) {
@@ -262,7 +332,10 @@ pub fn peeling(layout: &Layout, clients: usize, erased: &[usize]) -> Result<Stri
         } else {
             " (columns)"
         };
-        legend.push((colour(step % 6), format!("back in step {}{direction}", step + 1)));
+        legend.push((
+            colour(step % 6),
+            format!("back in step {}{direction}", step + 1),
+        ));
     }
     legend.extend((stuck > 0).then(|| (STUCK, "never recovered".to_owned())));
     let rows = across.div_ceil(columns) * band - usize::from(down > 1);
@@ -277,7 +350,13 @@ pub fn peeling(layout: &Layout, clients: usize, erased: &[usize]) -> Result<Stri
             (0..length).try_for_each(|position| square(position, FAINT))?;
         } else {
             area.draw(&Rectangle::new(
-                [(24, 8), (24 + (columns as f64 * cell) as i32, 8 + (rows as f64 * cell) as i32)],
+                [
+                    (24, 8),
+                    (
+                        24 + (columns as f64 * cell) as i32,
+                        8 + (rows as f64 * cell) as i32,
+                    ),
+                ],
                 FAINT.filled(),
             ))?;
         }
@@ -285,14 +364,22 @@ pub fn peeling(layout: &Layout, clients: usize, erased: &[usize]) -> Result<Stri
             square(
                 position,
                 steps[position].map_or(STUCK, |step| {
-                    if position < clients { colour(step % 6) } else { VACANT }
+                    if position < clients {
+                        colour(step % 6)
+                    } else {
+                        VACANT
+                    }
                 }),
             )?;
             if let Some(step) = steps[position].filter(|_| cell >= 14.0) {
                 let style = font((cell * 0.6) as u32 + 3)
                     .color(&WHITE)
                     .pos(Pos::new(HPos::Center, VPos::Center));
-                area.draw(&Text::new((step + 1).to_string(), corner(position, 0.5), style))?;
+                area.draw(&Text::new(
+                    (step + 1).to_string(),
+                    corner(position, 0.5),
+                    style,
+                ))?;
             }
         }
         Ok(())

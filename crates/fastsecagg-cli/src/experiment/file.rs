@@ -124,17 +124,25 @@ impl Experiment {
             .try_into()
             .map_err(|error| Failure::usage(error.to_string().trim().replace('\n', " ")))?;
         let home = path.parent().unwrap_or(path);
-        file.inputs.files.iter_mut().for_each(|input| *input = home.join(&*input));
+        file.inputs
+            .files
+            .iter_mut()
+            .for_each(|input| *input = home.join(&*input));
         if file.scenarios.is_empty() {
-            file.scenarios.push(Scenario { name: "default".into(), ..Scenario::default() });
+            file.scenarios.push(Scenario {
+                name: "default".into(),
+                ..Scenario::default()
+            });
         }
         let mut points = Vec::new();
         for scenario in &file.scenarios {
             let sweep = scenario.sweep.as_ref().unwrap_or(&file.sweep);
             let within =
                 |failure: Failure| failure.within(format_args!("scenario {:?}", scenario.name));
-            let repetitions =
-                repetitions.or(scenario.repetitions).or(file.repetitions).unwrap_or(1);
+            let repetitions = repetitions
+                .or(scenario.repetitions)
+                .or(file.repetitions)
+                .unwrap_or(1);
             if repetitions == 0 {
                 return Err(within(Failure::usage("repetitions is at least 1")));
             }
@@ -157,10 +165,18 @@ impl Experiment {
                 });
             }
         }
-        let title = file
-            .title
-            .unwrap_or_else(|| path.file_stem().unwrap_or_default().to_string_lossy().into());
-        Ok(Self { title, seed: file.seed, inputs: file.inputs, points })
+        let title = file.title.unwrap_or_else(|| {
+            path.file_stem()
+                .unwrap_or_default()
+                .to_string_lossy()
+                .into()
+        });
+        Ok(Self {
+            title,
+            seed: file.seed,
+            inputs: file.inputs,
+            points,
+        })
     }
 }
 
@@ -196,9 +212,12 @@ impl Sweep {
             ("privacy", &self.privacy),
             ("dropouts", &self.dropouts),
         ];
-        if axes.iter().fold(self.dropout_rate.len().max(1), |count, axis| {
-            count.saturating_mul(axis.1.len().max(1))
-        }) > most
+        if axes
+            .iter()
+            .fold(self.dropout_rate.len().max(1), |count, axis| {
+                count.saturating_mul(axis.1.len().max(1))
+            })
+            > most
         {
             return Err(Failure::Usage(format!(
                 "the sweeps have more than {MAX_POINTS} points; split the file"
@@ -231,8 +250,10 @@ impl Inputs {
     /// A client with a bad input would take no seat, and the server would wait for it.
     fn check(&self, cohort: &Cohort) -> Result {
         let settings = &cohort.settings;
-        if let Some(weight) =
-            self.weights.iter().find(|&&weight| weight > settings.encoding.max_weight)
+        if let Some(weight) = self
+            .weights
+            .iter()
+            .find(|&&weight| weight > settings.encoding.max_weight)
         {
             return Err(Failure::Usage(format!(
                 "the weight {weight} is above the maximum; raise max_weight under [cohort]"

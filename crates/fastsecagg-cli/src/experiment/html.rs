@@ -18,30 +18,46 @@ const STYLE: &str = "body{font:15px/1.5 system-ui,sans-serif;color:#1a1a1a;max-w
     th:nth-child(-n+2),td:nth-child(-n+2){text-align:left;white-space:normal}.unexpected{background:#fde3dc}";
 
 fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+    text.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
 }
 
 fn figure(svg: String, caption: &str) -> String {
-    format!("<figure>{svg}<figcaption>{}</figcaption></figure>\n", escape(caption))
+    format!(
+        "<figure>{svg}<figcaption>{}</figcaption></figure>\n",
+        escape(caption)
+    )
 }
 
 fn section(title: &str, figures: Vec<String>) -> String {
     if figures.is_empty() {
         String::new()
     } else {
-        format!("<h2>{title}</h2>\n<div class=figures>{}</div>\n", figures.concat())
+        format!(
+            "<h2>{title}</h2>\n<div class=figures>{}</div>\n",
+            figures.concat()
+        )
     }
 }
 
 pub fn render(results: &Results) -> Result<String> {
     let (title, points) = (escape(&results.title), &results.points[..]);
     let cells = |tag: &str, cells: &[String]| {
-        cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).collect::<String>()
+        cells
+            .iter()
+            .map(|cell| format!("<{tag}>{}</{tag}>", escape(cell)))
+            .collect::<String>()
     };
     let row = |point: &PointResult| {
         format!(
             "<tr{}>{}</tr>\n",
-            if point.as_expected { "" } else { " class=unexpected" },
+            if point.as_expected {
+                ""
+            } else {
+                " class=unexpected"
+            },
             cells("td", &point.cells())
         )
     };
@@ -80,7 +96,9 @@ pub fn render(results: &Results) -> Result<String> {
 fn traits(point: &PointResult) -> [String; 7] {
     let cells = point.cells();
     let named = |name: &str, index: usize| format!("{name} = {}", cells[index]);
-    let rate = point.dropout_rate.map_or_else(String::new, |rate| format!("rate {rate}"));
+    let rate = point
+        .dropout_rate
+        .map_or_else(String::new, |rate| format!("rate {rate}"));
     [
         cells[0].chars().take(40).collect(),
         cells[1].clone(),
@@ -108,7 +126,13 @@ fn names(points: &[&PointResult], ignored: &[usize]) -> Vec<String> {
     }
     shown.extend(shown.is_empty().then_some(0));
     all.iter()
-        .map(|traits| shown.iter().map(|&index| &*traits[index]).collect::<Vec<_>>().join(", "))
+        .map(|traits| {
+            shown
+                .iter()
+                .map(|&index| &*traits[index])
+                .collect::<Vec<_>>()
+                .join(", ")
+        })
         .collect()
 }
 
@@ -121,18 +145,23 @@ fn group(
     for (point, name) in points.iter().zip(names(points, ignored)) {
         match series.iter_mut().find(|series| series.name == name) {
             Some(series) => series.points.extend(place(point)),
-            None => series.push(Series { name, points: place(point).into_iter().collect() }),
+            None => series.push(Series {
+                name,
+                points: place(point).into_iter().collect(),
+            }),
         }
     }
-    series.iter_mut().for_each(|series| series.points.sort_by(|a, b| a[0].total_cmp(&b[0])));
+    series
+        .iter_mut()
+        .for_each(|series| series.points.sort_by(|a, b| a[0].total_cmp(&b[0])));
     series
 }
 
 fn success(points: &[PointResult]) -> Result<Vec<String>> {
     let rate = |point: &PointResult| {
-        point
-            .dropout_rate
-            .or(point.scripted_dropouts.map(|lost| lost as f64 / point.sharing.clients as f64))
+        point.dropout_rate.or(point
+            .scripted_dropouts
+            .map(|lost| lost as f64 / point.sharing.clients as f64))
     };
     let axis = |title| Axis {
         title,
@@ -140,14 +169,21 @@ fn success(points: &[PointResult]) -> Result<Vec<String>> {
         format: |value| format!("{}%", (1e4 * value).round() / 100.0),
     };
     // Each sweep of the rate gets a figure. Without one, all points share a figure.
-    let swept: Vec<&PointResult> =
-        points.iter().filter(|point| point.dropout_rate.is_some()).collect();
-    let others: Vec<&PointResult> = points.iter().filter(|point| rate(point).is_some()).collect();
+    let swept: Vec<&PointResult> = points
+        .iter()
+        .filter(|point| point.dropout_rate.is_some())
+        .collect();
+    let others: Vec<&PointResult> = points
+        .iter()
+        .filter(|point| rate(point).is_some())
+        .collect();
     let varied = swept.is_empty()
         && others
             .iter()
             .any(|point| point.successes < point.trials || rate(point) != rate(others[0]));
-    let sets = swept.chunk_by(|a, b| a.scenario == b.scenario).chain(varied.then_some(&others[..]));
+    let sets = swept
+        .chunk_by(|a, b| a.scenario == b.scenario)
+        .chain(varied.then_some(&others[..]));
     sets.map(|set| {
         let series = group(set, &[6], |point| {
             Some([
@@ -157,11 +193,19 @@ fn success(points: &[PointResult]) -> Result<Vec<String>> {
                 point.success_interval[1],
             ])
         });
-        let name = if varied { String::new() } else { format!("{}. ", set[0].cells()[0]) };
+        let name = if varied {
+            String::new()
+        } else {
+            format!("{}. ", set[0].cells()[0])
+        };
         let caption =
             format!("{name}The share of runs that gave a result. Bars are 95% Wilson intervals.");
         Ok(figure(
-            charts::lines(axis("clients that drop out"), axis("runs that succeed"), &series)?,
+            charts::lines(
+                axis("clients that drop out"),
+                axis("runs that succeed"),
+                &series,
+            )?,
             &caption,
         ))
     })
@@ -169,14 +213,19 @@ fn success(points: &[PointResult]) -> Result<Vec<String>> {
 }
 
 fn timed(points: &[PointResult]) -> impl Iterator<Item = &PointResult> {
-    points.iter().filter(|point| point.median(Run::seconds).is_some())
+    points
+        .iter()
+        .filter(|point| point.median(Run::seconds).is_some())
 }
 
 fn rounds(points: &[PointResult]) -> Result<Vec<String>> {
     const ROUNDS: &[&str] = &["round 0: keys", "round 1: shares", "round 2: sum-shares"];
     let all: Vec<&PointResult> = timed(points).collect();
-    let shown: Vec<&PointResult> =
-        all.iter().copied().step_by(all.len().div_ceil(MOST_BARS).max(1)).collect();
+    let shown: Vec<&PointResult> = all
+        .iter()
+        .copied()
+        .step_by(all.len().div_ceil(MOST_BARS).max(1))
+        .collect();
     let chart = |parts: &[&str], format, caption: &str, value: fn(&Run, usize, f64) -> f64| {
         let values = |point: &PointResult| {
             (0..parts.len())
@@ -185,8 +234,10 @@ fn rounds(points: &[PointResult]) -> Result<Vec<String>> {
                 })
                 .collect()
         };
-        let rows: Vec<_> =
-            names(&shown, &[]).into_iter().zip(shown.iter().map(|point| values(point))).collect();
+        let rows: Vec<_> = names(&shown, &[])
+            .into_iter()
+            .zip(shown.iter().map(|point| values(point)))
+            .collect();
         Ok(figure(charts::bars(&rows, parts, format)?, caption))
     };
     if shown.is_empty() {
@@ -215,10 +266,21 @@ fn growth(
         |a: &&PointResult| timed(points).any(|b| a.scenario == b.scenario && size(a) != size(b));
     let points: Vec<&PointResult> = timed(points).filter(sweeps).collect();
     // By default T and D follow N. They tell series apart only if they vary by themselves.
-    let repeats = names(&points, &[4, 5]).iter().collect::<std::collections::HashSet<_>>().len()
+    let repeats = names(&points, &[4, 5])
+        .iter()
+        .collect::<std::collections::HashSet<_>>()
+        .len()
         < points.len();
-    let ignored = if repeats { &[varying][..] } else { &[varying, 4, 5] };
-    let x = Axis { title, logarithmic: true, format: |value| units::count(value.round() as usize) };
+    let ignored = if repeats {
+        &[varying][..]
+    } else {
+        &[varying, 4, 5]
+    };
+    let x = Axis {
+        title,
+        logarithmic: true,
+        format: |value| units::count(value.round() as usize),
+    };
     let chart = |title, format, value: fn(&Run, f64) -> f64| {
         let series = group(&points, ignored, |point| {
             let of = |run: &Run| value(run, point.sharing.clients as f64);
@@ -232,16 +294,35 @@ fn growth(
         });
         let caption =
             format!("{title}, on logarithmic axes. Points are medians; bars span the runs.");
-        Ok(figure(charts::lines(x, Axis { title, logarithmic: true, format }, &series)?, &caption))
+        Ok(figure(
+            charts::lines(
+                x,
+                Axis {
+                    title,
+                    logarithmic: true,
+                    format,
+                },
+                &series,
+            )?,
+            &caption,
+        ))
     };
     if points.is_empty() {
         return Ok(Vec::new());
     }
     [
-        chart("CPU time of a client", units::seconds, |run, _| run.client_cpu_seconds),
-        chart("CPU time of the server", units::seconds, |run, _| run.server_cpu_seconds),
-        chart("Time to reconstruct", units::seconds, |run, _| run.reconstruction_seconds),
-        chart("Bytes that a client sends", units::bytes, |run, clients| run.bytes_in() / clients),
+        chart("CPU time of a client", units::seconds, |run, _| {
+            run.client_cpu_seconds
+        }),
+        chart("CPU time of the server", units::seconds, |run, _| {
+            run.server_cpu_seconds
+        }),
+        chart("Time to reconstruct", units::seconds, |run, _| {
+            run.reconstruction_seconds
+        }),
+        chart("Bytes that a client sends", units::bytes, |run, clients| {
+            run.bytes_in() / clients
+        }),
     ]
     .into_iter()
     .collect()
@@ -250,7 +331,10 @@ fn growth(
 fn grids(points: &[PointResult]) -> Result<Vec<String>> {
     let mut examples: Vec<(&PointResult, bool, &[usize])> = Vec::new();
     for point in points {
-        for (stalled, erased) in [(false, &point.decoded_example), (true, &point.stalled_example)] {
+        for (stalled, erased) in [
+            (false, &point.decoded_example),
+            (true, &point.stalled_example),
+        ] {
             let Some(erased) = erased else { continue };
             // One figure for each geometry and outcome: the one with the most losses.
             match examples
@@ -269,11 +353,20 @@ fn grids(points: &[PointResult]) -> Result<Vec<String>> {
             Some(([n0, n1], [z0, z1])) => format!("a {n0}×{n1} grid with parity {z0},{z1}"),
             None => "one line, which is mended in a single step".into(),
         };
-        let outcome =
-            if stalled { "Decoding stalls, and the server aborts" } else { "All come back" };
-        let caption =
-            format!("{}: {} shares lost on {shape}. {outcome}.", point.label(), erased.len());
-        Ok(figure(charts::peeling(&point.geometry, point.sharing.clients, erased)?, &caption))
+        let outcome = if stalled {
+            "Decoding stalls, and the server aborts"
+        } else {
+            "All come back"
+        };
+        let caption = format!(
+            "{}: {} shares lost on {shape}. {outcome}.",
+            point.label(),
+            erased.len()
+        );
+        Ok(figure(
+            charts::peeling(&point.geometry, point.sharing.clients, erased)?,
+            &caption,
+        ))
     };
     examples.into_iter().take(MOST_GRIDS).map(draw).collect()
 }

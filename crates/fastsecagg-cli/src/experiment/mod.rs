@@ -46,19 +46,35 @@ impl ExperimentFlags {
     pub fn run(&self) -> Result {
         let experiment = Experiment::load(&self.file, self.backend, self.repetitions)?;
         let Some(out) = self.out.as_ref().filter(|_| !self.check) else {
-            let runs: u128 =
-                experiment.points.iter().map(|point| u128::from(point.repetitions)).sum();
-            crate::say(format_args!("{} points, {runs} runs", experiment.points.len()));
+            let runs: u128 = experiment
+                .points
+                .iter()
+                .map(|point| u128::from(point.repetitions))
+                .sum();
+            crate::say(format_args!(
+                "{} points, {runs} runs",
+                experiment.points.len()
+            ));
             return Ok(());
         };
         results::prepare(out)?;
         cluster::catch_interrupts()?;
 
         let steps = |point: &Point| {
-            point.repetitions.div_ceil(if point.backend == Backend::Erasures { BATCH } else { 1 })
+            point
+                .repetitions
+                .div_ceil(if point.backend == Backend::Erasures {
+                    BATCH
+                } else {
+                    1
+                })
         };
         let bar = logging::bar(
-            experiment.points.iter().map(steps).fold(0, u64::saturating_add),
+            experiment
+                .points
+                .iter()
+                .map(steps)
+                .fold(0, u64::saturating_add),
             "{percent}%, {eta} left,",
         );
         let (mut results, mut stopped) = (Results::new(&experiment), Ok(()));
@@ -93,7 +109,8 @@ impl ExperimentFlags {
                 break;
             }
         }
-        bar.iter().for_each(indicatif::ProgressBar::finish_and_clear);
+        bar.iter()
+            .for_each(indicatif::ProgressBar::finish_and_clear);
         results.complete = stopped.is_ok();
         results.write(out)?;
         crate::say(format_args!(
@@ -110,7 +127,10 @@ impl ExperimentFlags {
             .collect::<Vec<_>>()
         {
             surprises if surprises.is_empty() => Ok(()),
-            surprises => Err(Failure::Other(format!("not as expected: {}", surprises.join("; ")))),
+            surprises => Err(Failure::Other(format!(
+                "not as expected: {}",
+                surprises.join("; ")
+            ))),
         }
     }
 }
@@ -132,18 +152,26 @@ fn aggregations(
         let mut rng = seeded(experiment, repetition);
         let first_seed = rng.next_u64();
         let participants =
-            point.script.draw(&mut rng).into_iter().enumerate().map(|(index, rule)| Participant {
-                name: client_name(index),
-                input: inputs
-                    .files
-                    .iter()
-                    .cycle()
-                    .nth(index)
-                    .cloned()
-                    .map_or(Source::Synthetic(first_seed.wrapping_add(index as u64)), Source::File),
-                weight: inputs.weights.iter().cycle().nth(index).copied().unwrap_or(1),
-                fault: rule.map(|rule| (rule.stage, rule.how.clone())),
-            });
+            point
+                .script
+                .draw(&mut rng)
+                .into_iter()
+                .enumerate()
+                .map(|(index, rule)| Participant {
+                    name: client_name(index),
+                    input: inputs.files.iter().cycle().nth(index).cloned().map_or(
+                        Source::Synthetic(first_seed.wrapping_add(index as u64)),
+                        Source::File,
+                    ),
+                    weight: inputs
+                        .weights
+                        .iter()
+                        .cycle()
+                        .nth(index)
+                        .copied()
+                        .unwrap_or(1),
+                    fault: rule.map(|rule| (rule.stage, rule.how.clone())),
+                });
         let job = Job {
             cohort: &point.cohort,
             participants: participants.collect(),
@@ -173,8 +201,10 @@ fn erasures(
     tick: impl Fn(),
 ) -> Result {
     let (plan, mut rng) = (&point.plan, seeded(experiment, 0));
-    let (mut peeler, mut positions) =
-        (Peeler::new(plan.layout()), (0..plan.clients()).collect::<Vec<_>>());
+    let (mut peeler, mut positions) = (
+        Peeler::new(plan.layout()),
+        (0..plan.clients()).collect::<Vec<_>>(),
+    );
     let fixed = point.script.erasures();
     for trial in 0..point.repetitions {
         if trial % BATCH == 0 {
@@ -182,15 +212,26 @@ fn erasures(
             tick();
         }
         let lost = fixed.unwrap_or_else(|| {
-            point.script.draw(&mut rng).into_iter().flatten().filter(|rule| rule.erases).count()
+            point
+                .script
+                .draw(&mut rng)
+                .into_iter()
+                .flatten()
+                .filter(|rule| rule.erases)
+                .count()
         });
         if lost > plan.dropouts() {
             result.count(false, &[]);
             continue;
         }
         let erased = &*positions.partial_shuffle(&mut rng, lost).0;
-        let stuck = peeler
-            .peel(erased.iter().copied().chain(plan.clients()..plan.layout().length()), |_, _| ());
+        let stuck = peeler.peel(
+            erased
+                .iter()
+                .copied()
+                .chain(plan.clients()..plan.layout().length()),
+            |_, _| (),
+        );
         result.count(stuck == 0, erased);
     }
     Ok(())

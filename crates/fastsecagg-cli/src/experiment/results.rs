@@ -72,7 +72,12 @@ pub struct Run {
 impl Run {
     pub fn new(
         job: &Job<'_>,
-        Measured { report, server_cpu, client_cpu, .. }: Measured,
+        Measured {
+            report,
+            server_cpu,
+            client_cpu,
+            ..
+        }: Measured,
         largest_error: Option<f64>,
     ) -> Self {
         Self {
@@ -140,8 +145,12 @@ impl PointResult {
     pub fn count(&mut self, success: bool, erased: &[usize]) {
         (self.trials, self.successes) = (self.trials + 1, self.successes + u64::from(success));
         if !erased.is_empty() {
-            (if success { &mut self.decoded_example } else { &mut self.stalled_example })
-                .get_or_insert_with(|| erased.to_vec());
+            (if success {
+                &mut self.decoded_example
+            } else {
+                &mut self.stalled_example
+            })
+            .get_or_insert_with(|| erased.to_vec());
         }
     }
 
@@ -149,7 +158,12 @@ impl PointResult {
         self.success_interval =
             wilson_interval(self.successes as usize, self.trials as usize, CONFIDENCE).into();
         self.as_expected = self.expect.is_none_or(|expect| {
-            self.successes == if expect == Expectation::Success { self.trials } else { 0 }
+            self.successes
+                == if expect == Expectation::Success {
+                    self.trials
+                } else {
+                    0
+                }
         });
     }
 
@@ -163,15 +177,36 @@ impl PointResult {
     }
 
     pub fn label(&self) -> String {
-        let Sharing { layout, clients, length, .. } = &self.sharing;
-        let rate = self.dropout_rate.map_or_else(String::new, |rate| format!(", rate {rate}"));
-        format!("{} ({layout}, N {clients}, L {length}{rate})", printable(&self.scenario))
+        let Sharing {
+            layout,
+            clients,
+            length,
+            ..
+        } = &self.sharing;
+        let rate = self
+            .dropout_rate
+            .map_or_else(String::new, |rate| format!(", rate {rate}"));
+        format!(
+            "{} ({layout}, N {clients}, L {length}{rate})",
+            printable(&self.scenario)
+        )
     }
 
     /// The cells under [`Results::HEADINGS`].
     pub fn cells(&self) -> Vec<String> {
-        let Sharing { layout, clients, length, privacy, dropouts, .. } = &self.sharing;
-        let largest_error = self.runs.iter().filter_map(|run| run.largest_error).reduce(f64::max);
+        let Sharing {
+            layout,
+            clients,
+            length,
+            privacy,
+            dropouts,
+            ..
+        } = &self.sharing;
+        let largest_error = self
+            .runs
+            .iter()
+            .filter_map(|run| run.largest_error)
+            .reduce(f64::max);
         let or_dash = |cell: Option<String>| cell.unwrap_or_else(|| "-".into());
         let percent = |chance: f64| {
             if chance == 0.0 || chance >= 1e-3 {
@@ -197,7 +232,10 @@ impl PointResult {
             or_dash(self.predicted_failure.map(percent)),
             or_dash(self.median(Run::seconds).map(units::seconds)),
             or_dash(largest_error.map(|error| format!("{error:.1e}"))),
-            or_dash(self.expect.map(|_| if self.as_expected { "yes" } else { "NO" }.into())),
+            or_dash(
+                self.expect
+                    .map(|_| if self.as_expected { "yes" } else { "NO" }.into()),
+            ),
         ]
     }
 
@@ -207,7 +245,11 @@ impl PointResult {
         let (sharing, median) = (&self.sharing, |of: fn(&Run) -> f64| text(self.median(of)));
         // A leading apostrophe keeps a spreadsheet from running a name as a formula.
         let name = printable(&self.scenario);
-        let guard = if name.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+        let guard = if name.trim_start().starts_with(['=', '+', '-', '@']) {
+            "'"
+        } else {
+            ""
+        };
         vec![
             ("scenario", format!("{guard}{name}")),
             ("backend", word(serde_json::json!(self.backend))),
@@ -218,7 +260,10 @@ impl PointResult {
             ("dropouts", sharing.dropouts.to_string()),
             ("secrets", sharing.secrets.to_string()),
             ("dropout_rate", text(self.dropout_rate)),
-            ("scripted_dropouts", text(self.scripted_dropouts.map(|count| count as f64))),
+            (
+                "scripted_dropouts",
+                text(self.scripted_dropouts.map(|count| count as f64)),
+            ),
             ("trials", self.trials.to_string()),
             ("successes", self.successes.to_string()),
             ("success_low", self.success_interval[0].to_string()),
@@ -228,7 +273,10 @@ impl PointResult {
             ("as_expected", self.as_expected.to_string()),
             ("seconds", median(Run::seconds)),
             ("server_cpu_seconds", median(|run| run.server_cpu_seconds)),
-            ("reconstruction_seconds", median(|run| run.reconstruction_seconds)),
+            (
+                "reconstruction_seconds",
+                median(|run| run.reconstruction_seconds),
+            ),
             ("client_cpu_seconds", median(|run| run.client_cpu_seconds)),
             ("server_bytes_in", median(Run::bytes_in)),
             ("server_bytes_out", median(Run::bytes_out)),
@@ -246,7 +294,9 @@ pub fn prepare(directory: &Path) -> Result {
             directory.display()
         ))
     })?;
-    Ok(FILES.iter().try_for_each(|name| files::check_writable(&directory.join(name)))?)
+    Ok(FILES
+        .iter()
+        .try_for_each(|name| files::check_writable(&directory.join(name)))?)
 }
 
 impl Results {
@@ -310,7 +360,9 @@ impl Results {
         });
         let page = super::html::render(self)?;
         table
-            .and(files::write_atomically(&html, |out| out.write_all(page.as_bytes())))
+            .and(files::write_atomically(&html, |out| {
+                out.write_all(page.as_bytes())
+            }))
             .map_err(Failure::other)
     }
 }

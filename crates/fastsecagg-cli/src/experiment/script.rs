@@ -62,7 +62,10 @@ impl Script {
         };
         let implied = (rate.is_some() && rules.iter().all(|rule| selectors(rule) > 0))
             .then(DropRule::default);
-        let mut script = Self { rules: Vec::new(), clients: plan.clients() };
+        let mut script = Self {
+            rules: Vec::new(),
+            clients: plan.clients(),
+        };
         for rule in rules.iter().chain(&implied) {
             if selectors(rule) > 1 || (selectors(rule) == 0 && rate.is_none()) {
                 return Err(Failure::usage(
@@ -87,9 +90,18 @@ impl Script {
                 }
                 _ => true,
             };
-            script.rules.push(Rule { who: script.who(rule, rate)?, stage, how, erases });
+            script.rules.push(Rule {
+                who: script.who(rule, rate)?,
+                stage,
+                how,
+                erases,
+            });
         }
-        script.rules.sort_by(|a, b| a.who.partial_cmp(&b.who).unwrap_or(std::cmp::Ordering::Equal));
+        script.rules.sort_by(|a, b| {
+            a.who
+                .partial_cmp(&b.who)
+                .unwrap_or(std::cmp::Ordering::Equal)
+        });
         let mut named = std::collections::HashSet::new();
         for rule in &script.rules {
             if let Who::Named(indices) = &rule.who
@@ -101,10 +113,9 @@ impl Script {
                 )));
             }
         }
-        let asked = script
-            .rules
-            .iter()
-            .fold(0usize, |sum, rule| sum.saturating_add(rule.who.fixed_count().unwrap_or(0)));
+        let asked = script.rules.iter().fold(0usize, |sum, rule| {
+            sum.saturating_add(rule.who.fixed_count().unwrap_or(0))
+        });
         if asked > script.clients {
             return Err(Failure::Usage(format!(
                 "the drops take {asked} clients and there are {}; drop fewer",
@@ -116,40 +127,54 @@ impl Script {
 
     fn who(&self, rule: &DropRule, rate: Option<f64>) -> Result<Who> {
         let index = |name: &String| {
-            (0..self.clients).find(|&index| client_name(index) == *name).ok_or_else(|| {
-                Failure::Usage(format!(
-                    "there is no client {name:?}; they are client-1 to client-{}",
-                    self.clients
-                ))
-            })
+            (0..self.clients)
+                .find(|&index| client_name(index) == *name)
+                .ok_or_else(|| {
+                    Failure::Usage(format!(
+                        "there is no client {name:?}; they are client-1 to client-{}",
+                        self.clients
+                    ))
+                })
         };
-        Ok(match (&rule.clients, rule.group, rule.count, rule.fraction.or(rate).unwrap_or(0.0)) {
-            (Some(names), ..) => Who::Named(names.iter().map(index).collect::<Result<_>>()?),
-            (_, Some(size), ..) => Who::Group(size),
-            (_, _, Some(count), _) => Who::Count(count),
-            (.., fraction @ 0.0..=1.0) if rule.independent => Who::Chance(fraction),
-            (.., fraction @ 0.0..=1.0) => {
-                Who::Count((fraction * self.clients as f64).round() as usize)
-            }
-            (.., fraction) => {
-                return Err(Failure::Usage(format!(
-                    "a fraction or rate lies from 0 to 1, not {fraction}"
-                )));
-            }
-        })
+        Ok(
+            match (
+                &rule.clients,
+                rule.group,
+                rule.count,
+                rule.fraction.or(rate).unwrap_or(0.0),
+            ) {
+                (Some(names), ..) => Who::Named(names.iter().map(index).collect::<Result<_>>()?),
+                (_, Some(size), ..) => Who::Group(size),
+                (_, _, Some(count), _) => Who::Count(count),
+                (.., fraction @ 0.0..=1.0) if rule.independent => Who::Chance(fraction),
+                (.., fraction @ 0.0..=1.0) => {
+                    Who::Count((fraction * self.clients as f64).round() as usize)
+                }
+                (.., fraction) => {
+                    return Err(Failure::Usage(format!(
+                        "a fraction or rate lies from 0 to 1, not {fraction}"
+                    )));
+                }
+            },
+        )
     }
 
     /// The number of sum-shares that every run loses, unless it varies.
     pub fn erasures(&self) -> Option<usize> {
-        self.rules.iter().filter(|rule| rule.erases).map(|rule| rule.who.fixed_count()).sum()
+        self.rules
+            .iter()
+            .filter(|rule| rule.erases)
+            .map(|rule| rule.who.fixed_count())
+            .sum()
     }
 
     /// Draws one run's failures: each client's rule, if it has one.
     pub fn draw(&self, rng: &mut impl Rng) -> Vec<Option<&Rule>> {
         let mut fates = vec![None; self.clients];
         for rule in &self.rules {
-            let mut free: Vec<usize> =
-                (0..self.clients).filter(|&index| fates[index].is_none()).collect();
+            let mut free: Vec<usize> = (0..self.clients)
+                .filter(|&index| fates[index].is_none())
+                .collect();
             match &rule.who {
                 Who::Named(indices) => free.retain(|index| indices.contains(index)),
                 Who::Group(size) => {

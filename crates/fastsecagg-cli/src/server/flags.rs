@@ -45,7 +45,12 @@ pub struct ServerFlags {
     pub iterations: u64,
 
     /// sum, or mean: weighted, over the included clients
-    #[arg(long, value_name = "KIND", default_value = "sum", help_heading = "Values")]
+    #[arg(
+        long,
+        value_name = "KIND",
+        default_value = "sum",
+        help_heading = "Values"
+    )]
     aggregate: Aggregate,
     /// Floats lie in [-R, R]
     #[arg(
@@ -82,7 +87,12 @@ pub struct ServerFlags {
     #[arg(long, value_name = "Z0,Z1", value_parser = units::pair, help_heading = "Sharing")]
     parity: Option<[usize; 2]>,
     /// The highest acceptable chance that D random dropouts defeat a grid layout
-    #[arg(long, value_name = "P", default_value_t = 1e-3, help_heading = "Sharing")]
+    #[arg(
+        long,
+        value_name = "P",
+        default_value_t = 1e-3,
+        help_heading = "Sharing"
+    )]
     failure_target: f64,
     /// auto, chacha20-poly1305 or aes-256-gcm
     #[arg(long, default_value = "auto", help_heading = "Sharing")]
@@ -125,7 +135,9 @@ pub struct ServerFlags {
 
 impl ServerFlags {
     pub fn settings(&self) -> Result<Settings> {
-        let clients = self.clients.ok_or_else(|| Failure::usage("--clients N is required"))?;
+        let clients = self
+            .clients
+            .ok_or_else(|| Failure::usage("--clients N is required"))?;
         let template = match (&self.template, self.length) {
             (Some(path), _) => files::read(path)?.schema(),
             (None, Some(length @ 1..)) => Schema::vector(length)?,
@@ -135,7 +147,11 @@ impl ServerFlags {
                 ));
             }
         };
-        if self.context.as_ref().is_some_and(|context| context.contains(ITERATION)) {
+        if self
+            .context
+            .as_ref()
+            .is_some_and(|context| context.contains(ITERATION))
+        {
             return Err(Failure::usage(
                 "the server's --context is the same in every iteration; give a changing one to the clients alone",
             ));
@@ -157,7 +173,11 @@ impl ServerFlags {
 
     pub fn options(&self) -> Result<ServerOptions> {
         let mut options = ServerOptions::default();
-        options.identity = self.identity.as_deref().map(keys::load_identity).transpose()?;
+        options.identity = self
+            .identity
+            .as_deref()
+            .map(keys::load_identity)
+            .transpose()?;
         (options.open, options.iterations) = (self.open, Some(self.iterations));
         (options.relay_memory, options.handshake_timeout) =
             (self.relay_memory(), self.handshake_timeout);

@@ -44,7 +44,9 @@ impl Metrics {
                 Histogram::new(exponential_buckets(0.01, 3.0, 11))
             }),
         };
-        let Some(address) = address else { return Ok(metrics) };
+        let Some(address) = address else {
+            return Ok(metrics);
+        };
         let listener = TcpListener::bind(address).await.map_err(|error| {
             Failure::Usage(format!(
                 "cannot serve metrics on {address:?}: {error}; --metrics takes a free HOST:PORT"
@@ -52,8 +54,16 @@ impl Metrics {
         })?;
         metrics.address = Some(listener.local_addr()?);
         let mut registry = Registry::with_prefix("fastsecagg");
-        registry.register("aggregations", "Finished aggregations", metrics.aggregations.clone());
-        registry.register("drops", "Dropouts in finished aggregations", metrics.drops.clone());
+        registry.register(
+            "aggregations",
+            "Finished aggregations",
+            metrics.aggregations.clone(),
+        );
+        registry.register(
+            "drops",
+            "Dropouts in finished aggregations",
+            metrics.drops.clone(),
+        );
         registry.register(
             "round_seconds",
             "Round times of finished aggregations",
@@ -65,16 +75,24 @@ impl Metrics {
     }
 
     pub fn announce(&self) {
-        self.address.inspect(|address| crate::say(format!("metrics on {address}")));
+        self.address
+            .inspect(|address| crate::say(format!("metrics on {address}")));
     }
 
     pub fn record(&self, report: &ServerReport) {
-        self.aggregations.get_or_create(&[("status", report.status.clone())]).inc();
+        self.aggregations
+            .get_or_create(&[("status", report.status.clone())])
+            .inc();
         for dropped in &report.dropped {
-            self.drops.get_or_create(&[("reason", dropped.cause.clone())]).inc();
+            self.drops
+                .get_or_create(&[("reason", dropped.cause.clone())])
+                .inc();
         }
-        for (number, round) in
-            report.rounds.iter().enumerate().filter(|(_, round)| round.seconds > 0.0)
+        for (number, round) in report
+            .rounds
+            .iter()
+            .enumerate()
+            .filter(|(_, round)| round.seconds > 0.0)
         {
             self.round_seconds
                 .get_or_create(&[("round", number.to_string())])
@@ -94,8 +112,9 @@ impl std::fmt::Debug for Live {
 impl Collector for Live {
     fn encode(&self, mut encoder: DescriptorEncoder) -> std::fmt::Result {
         let status = self.0.status();
-        let [seated, answered, dropped] =
-            status.progress.map_or([0; 3], |now| [now.present, now.answered, now.dropped]);
+        let [seated, answered, dropped] = status
+            .progress
+            .map_or([0; 3], |now| [now.present, now.answered, now.dropped]);
         let mut clients =
             encoder.encode_descriptor("clients", "Clients by state", None, MetricType::Gauge)?;
         for (state, count) in [
@@ -113,14 +132,26 @@ impl Collector for Live {
             ConstCounter::new(count).encode(bytes.encode_family(&[("direction", direction)])?)?;
         }
         for (name, help, value) in [
-            ("iteration", "The current aggregation", status.iteration as i64),
+            (
+                "iteration",
+                "The current aggregation",
+                status.iteration as i64,
+            ),
             (
                 "round",
                 "The current round, or -1 between aggregations",
                 status.progress.map_or(-1, |now| now.phase.round() as i64),
             ),
-            ("relay_bytes", "Shares that wait in memory", status.relay_bytes as i64),
-            ("spool_bytes", "Shares that wait in the spool", status.spool_bytes as i64),
+            (
+                "relay_bytes",
+                "Shares that wait in memory",
+                status.relay_bytes as i64,
+            ),
+            (
+                "spool_bytes",
+                "Shares that wait in the spool",
+                status.spool_bytes as i64,
+            ),
         ] {
             ConstGauge::new(value).encode(encoder.encode_descriptor(
                 name,
@@ -151,7 +182,11 @@ async fn serve(listener: TcpListener, registry: Arc<Registry>, monitor: Monitor)
 async fn answer(mut socket: TcpStream, registry: &Registry, monitor: &Monitor) -> Option<()> {
     let (mut buffer, mut filled) = ([0; 8192], 0);
     let path = loop {
-        filled += socket.read(&mut buffer[filled..]).await.ok().filter(|&count| count > 0)?;
+        filled += socket
+            .read(&mut buffer[filled..])
+            .await
+            .ok()
+            .filter(|&count| count > 0)?;
         let mut headers = [httparse::EMPTY_HEADER; 64];
         let mut request = httparse::Request::new(&mut headers);
         if request.parse(&buffer[..filled]).ok()?.is_complete() {
@@ -162,13 +197,21 @@ async fn answer(mut socket: TcpStream, registry: &Registry, monitor: &Monitor) -
         "/metrics" => {
             let mut body = String::new();
             text::encode(&mut body, registry).ok()?;
-            ("200 OK", "application/openmetrics-text; version=1.0.0; charset=utf-8", body)
+            (
+                "200 OK",
+                "application/openmetrics-text; version=1.0.0; charset=utf-8",
+                body,
+            )
         }
         "/health" | "/healthz" if monitor.status().stopped => {
             ("503 Service Unavailable", "text/plain", "stopping\n".into())
         }
         "/health" | "/healthz" => ("200 OK", "text/plain", "ok\n".into()),
-        _ => ("404 Not Found", "text/plain", "try /metrics or /health\n".into()),
+        _ => (
+            "404 Not Found",
+            "text/plain",
+            "try /metrics or /health\n".into(),
+        ),
     };
     let length = body.len();
     let response = format!(

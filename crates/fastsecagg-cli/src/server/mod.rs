@@ -21,10 +21,14 @@ pub fn main() -> Result {
     flags.log.install();
     let settings = flags.settings()?;
     let plan = Plan::new(&settings)?;
-    let output =
-        flags.output.as_deref().ok_or_else(|| Failure::usage("--output FILE is required"))?;
+    let output = flags
+        .output
+        .as_deref()
+        .ok_or_else(|| Failure::usage("--output FILE is required"))?;
     if flags.report.as_deref() == Some(output) {
-        return Err(Failure::usage("--report would overwrite --output; give them different names"));
+        return Err(Failure::usage(
+            "--report would overwrite --output; give them different names",
+        ));
     }
     files::check_format(&numbered(output, 1), &plan.result_schema())?;
     check_destinations(&flags, 1)?;
@@ -37,7 +41,10 @@ pub fn main() -> Result {
 /// Clients should never spend their updates on a result that has nowhere to go.
 fn check_destinations(flags: &ServerFlags, iteration: u64) -> Result {
     let mut destinations = flags.output.iter().chain(&flags.report);
-    Ok(destinations.try_for_each(|pattern| files::check_writable(&numbered(pattern, iteration)))?)
+    Ok(
+        destinations
+            .try_for_each(|pattern| files::check_writable(&numbered(pattern, iteration)))?,
+    )
 }
 
 async fn serve(flags: &ServerFlags, plan: Plan, output: &str, failure_target: f64) -> Result {
@@ -74,9 +81,9 @@ async fn serve(flags: &ServerFlags, plan: Plan, output: &str, failure_target: f6
     result?;
     match (aborts.last(), flags.iterations) {
         (None, _) => Ok(()),
-        (Some(reason), 1) => {
-            Err(Failure::Aborted(format!("the aggregation was aborted: {reason}")))
-        }
+        (Some(reason), 1) => Err(Failure::Aborted(format!(
+            "the aggregation was aborted: {reason}"
+        ))),
         (Some(reason), all) => Err(Failure::Aborted(format!(
             "{} of {all} aggregations were aborted; the last: {reason}",
             aborts.len()
@@ -89,13 +96,20 @@ async fn iterate(server: &mut Server, flags: &ServerFlags, output: &Path) -> Res
     let (monitor, before) = (server.monitor(), server.monitor().status());
     let draw = |bar: &indicatif::ProgressBar| {
         let status = monitor.status();
-        let Some(progress) = status.progress else { return };
-        let [received, sent] =
-            [status.bytes_in - before.bytes_in, status.bytes_out - before.bytes_out]
-                .map(|n| units::bytes(n as f64));
+        let Some(progress) = status.progress else {
+            return;
+        };
+        let [received, sent] = [
+            status.bytes_in - before.bytes_in,
+            status.bytes_out - before.bytes_out,
+        ]
+        .map(|n| units::bytes(n as f64));
         bar.set_prefix(format!("#{} {}", status.iteration, progress.phase));
         bar.set_position(progress.answered as u64);
-        bar.set_message(format!("{received} in, {sent} out, {} dropped", progress.dropped));
+        bar.set_message(format!(
+            "{received} in, {sent} out, {} dropped",
+            progress.dropped
+        ));
     };
     let bar = logging::bar(server.plan().clients() as u64, "{pos}/{len},");
     let ended = logging::with_bar(bar, draw, server.aggregate()).await;
@@ -106,7 +120,12 @@ async fn iterate(server: &mut Server, flags: &ServerFlags, output: &Path) -> Res
             saved = tokio::task::spawn_blocking(move || save(&path, &tensors))
                 .await
                 .map_err(Failure::other)?;
-            ServerReport::new(server.plan(), &outcome.report, Some(&outcome), &monitor.status())
+            ServerReport::new(
+                server.plan(),
+                &outcome.report,
+                Some(&outcome),
+                &monitor.status(),
+            )
         }
         Err(Error::Aborted(report)) => {
             ServerReport::new(server.plan(), &report, None, &monitor.status())
@@ -127,12 +146,17 @@ async fn iterate(server: &mut Server, flags: &ServerFlags, output: &Path) -> Res
 /// The clients will not send these updates again, so a result that cannot go where it should is
 /// put in the temporary directory if at all possible.
 pub(crate) fn save(path: &Path, tensors: &Tensors) -> Result {
-    let Err(error) = files::write(path, tensors) else { return Ok(()) };
+    let Err(error) = files::write(path, tensors) else {
+        return Ok(());
+    };
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let rescue =
         std::env::temp_dir().join(format!("fastsecagg-{:08x}-{name}", rand::random::<u32>()));
     Err(Failure::Other(match files::write(&rescue, tensors) {
-        Ok(()) => format!("{error}. The result was saved as {} instead", rescue.display()),
+        Ok(()) => format!(
+            "{error}. The result was saved as {} instead",
+            rescue.display()
+        ),
         Err(_) => error.to_string(),
     }))
 }
@@ -140,8 +164,10 @@ pub(crate) fn save(path: &Path, tensors: &Tensors) -> Result {
 fn stop_on_signals(monitor: &Monitor) -> Result {
     // With a handler in place, passing `ulimit -f` is a write error and not sudden death.
     drop(signal(SignalKind::from_raw(signal_hook::consts::SIGXFSZ))?);
-    for (kind, name) in [(SignalKind::terminate(), "SIGTERM"), (SignalKind::interrupt(), "Ctrl-C")]
-    {
+    for (kind, name) in [
+        (SignalKind::terminate(), "SIGTERM"),
+        (SignalKind::interrupt(), "Ctrl-C"),
+    ] {
         let (mut signals, monitor) = (signal(kind)?, monitor.clone());
         tokio::spawn(async move {
             signals.recv().await;

@@ -121,7 +121,12 @@ impl ServerReport {
             status: if outcome.is_some() { "ok" } else { "aborted" }.into(),
             reason: report.abort.clone(),
             iteration: report.iteration,
-            mode: if plan.is_roster_mode() { "roster" } else { "open" }.into(),
+            mode: if plan.is_roster_mode() {
+                "roster"
+            } else {
+                "open"
+            }
+            .into(),
             aggregate: plan.encoding().aggregate.to_string(),
             sharing: Sharing::of(plan),
             cipher: report.cipher.map(|cipher| cipher.to_string()),
@@ -175,13 +180,25 @@ impl ServerReport {
                 .collect();
             lines.push(format!("  counted   {}", names.join(", ")));
         }
-        let drops =
-            self.dropped.iter().take(LISTED).map(|Dropped { name, round, reason, .. }| {
-                let note = if self.included.contains(name) { " (its update counts)" } else { "" };
+        let drops = self.dropped.iter().take(LISTED).map(
+            |Dropped {
+                 name,
+                 round,
+                 reason,
+                 ..
+             }| {
+                let note = if self.included.contains(name) {
+                    " (its update counts)"
+                } else {
+                    ""
+                };
                 format!("{name} in round {round}: {reason}{note}")
-            });
+            },
+        );
         lines.extend(
-            drops.chain(more(self.dropped.len())).map(|line| format!("  dropped   {line}")),
+            drops
+                .chain(more(self.dropped.len()))
+                .map(|line| format!("  dropped   {line}")),
         );
         for (number, round) in self.rounds.iter().enumerate() {
             let [received, sent] =

@@ -7,9 +7,11 @@ use crate::harness::{CLIENT, SERVER, Site, eventually, http_get};
 
 #[test]
 fn every_layout_survives_a_dropout_at_every_stage() {
-    for (layout, cipher) in
-        [("product", "auto"), ("row", "chacha20-poly1305"), ("packed", "aes-256-gcm")]
-    {
+    for (layout, cipher) in [
+        ("product", "auto"),
+        ("row", "chacha20-poly1305"),
+        ("packed", "aes-256-gcm"),
+    ] {
         let mut site = Site::new(60_000);
         // With this parity any four dropouts can be mended, so the test cannot fail by chance.
         let geometry = match layout {
@@ -35,10 +37,15 @@ fn every_layout_survives_a_dropout_at_every_stage() {
             site.dropped("c0").1.contains("on purpose")
                 && site.dropped("c2").1.contains("middle of a message")
         );
-        stayers.iter_mut().for_each(|client| _ = client.exits(0, "one of the 17"));
+        stayers
+            .iter_mut()
+            .for_each(|client| _ = client.exits(0, "one of the 17"));
 
         let report = site.json("report.json");
-        assert_eq!((&report["status"], &report["layout"]), (&"ok".into(), &layout.into()));
+        assert_eq!(
+            (&report["status"], &report["layout"]),
+            (&"ok".into(), &layout.into())
+        );
         assert!(
             report["error_bound"].as_f64().unwrap() < 7e-5
                 && report["rounds"][1]["bytes_in"].as_u64().unwrap() > 17 * 180_000
@@ -49,18 +56,25 @@ fn every_layout_survives_a_dropout_at_every_stage() {
 
 #[test]
 fn past_d_the_server_aborts_says_why_and_keeps_the_old_output() {
-    for (stage, layout) in
-        [("keys", "packed"), ("shares", "product"), ("mid-shares", "row"), ("sum", "packed")]
-    {
+    for (stage, layout) in [
+        ("keys", "packed"),
+        ("shares", "product"),
+        ("mid-shares", "row"),
+        ("sum", "packed"),
+    ] {
         let mut site = Site::new(1000);
         if stage == "sum" {
             site.write("sum.npy", "earlier");
         }
         let mut server = site.server(&format!("--clients 10 --layout {layout}"));
-        let (_leavers, mut stayers) =
-            (site.clients(0..2, &format!("--drop-at {stage}")), site.clients(2..10, ""));
+        let (_leavers, mut stayers) = (
+            site.clients(0..2, &format!("--drop-at {stage}")),
+            site.clients(2..10, ""),
+        );
         server.exits(3, "only 8 of 10 clients remain");
-        stayers.iter_mut().for_each(|client| _ = client.exits(3, "9 are needed"));
+        stayers
+            .iter_mut()
+            .for_each(|client| _ = client.exits(3, "9 are needed"));
         let report = site.json("report.json");
         assert!(
             report["status"] == "aborted"
@@ -88,11 +102,19 @@ fn formats_and_weights_mix_in_one_mean_that_clients_get_back() {
         "b.NPZ --weight 2 --clip",
         "c.CSV --weight 5 --output back.txt",
     ]
-    .map(|flags| site.start(&[CLIENT], &format!("--server {} --input {flags}", site.address)));
+    .map(|flags| {
+        site.start(
+            &[CLIENT],
+            &format!("--server {} --input {flags}", site.address),
+        )
+    });
     server.exits(0, "total weight 8");
     clients[1].exits(0, "1 value clipped");
     clients[2].exits(0, "");
-    assert_eq!(files::read(&site.path("mean.npz")).unwrap(), named(&[3.5 / 8.0, 2.0, 4.0]));
+    assert_eq!(
+        files::read(&site.path("mean.npz")).unwrap(),
+        named(&[3.5 / 8.0, 2.0, 4.0])
+    );
     assert_eq!(site.text("back.txt"), "0.4375\n2.0\n4.0\n");
 }
 
@@ -100,11 +122,23 @@ fn formats_and_weights_mix_in_one_mean_that_clients_get_back() {
 fn configs_from_windows_work_and_flags_win() {
     let mut site = Site::new(10);
     let config = "\u{feff}version = 1\r\nclients = 9\r\ntemplate = 'none.npy'\r\nround_timeout = \"30s\"\r\nrange = 16\r\nshare_result = true\r\n";
-    site.write("server.TOML", config.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    site.write(
+        "server.TOML",
+        config
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>(),
+    );
     let mut server = site.server("--config server.TOML --clients 3");
-    site.write("client.toml", "\u{feff}output = 'back.npy'\r\nweight = 7\r\nclip = false\r\n");
-    let mut clients =
-        [site.client(0, "--config client.toml --weight 1"), site.client(1, ""), site.client(2, "")];
+    site.write(
+        "client.toml",
+        "\u{feff}output = 'back.npy'\r\nweight = 7\r\nclip = false\r\n",
+    );
+    let mut clients = [
+        site.client(0, "--config client.toml --weight 1"),
+        site.client(1, ""),
+        site.client(2, ""),
+    ];
     server.exits(0, "");
     clients[0].exits(0, "");
     site.assert_sum(0..3);
@@ -126,8 +160,14 @@ fn bad_flags_configs_and_files_exit_with_2_and_name_the_cure() {
         ("--output o.npy --range inf", "--range"),
         ("--output o.npy --dropouts 3", "at most 3"),
         ("--output o.npy --layout product", "--layout packed"),
-        ("--output o.npy --config typo.toml", "unknown key \"klients\""),
-        ("--output o.npy --config value.toml", "value.toml: invalid value '30'"),
+        (
+            "--output o.npy --config typo.toml",
+            "unknown key \"klients\"",
+        ),
+        (
+            "--output o.npy --config value.toml",
+            "value.toml: invalid value '30'",
+        ),
         ("--output o.npy --config future.toml", "upgrade"),
         ("--output o.pt", "safetensors"),
         ("--output missing/o.npy", "does not exist"),
@@ -136,13 +176,18 @@ fn bad_flags_configs_and_files_exit_with_2_and_name_the_cure() {
         ("", "--output"),
     ] {
         assert_eq!(
-            site.start(&[SERVER], &format!("{base} {flags}")).exits(2, cure).out(),
+            site.start(&[SERVER], &format!("{base} {flags}"))
+                .exits(2, cure)
+                .out(),
             "",
             "no client may be admitted"
         );
     }
-    site.start(&[SERVER], "--listen 0.0.0.0:0 --clients 3 --length 1 --output o.npy")
-        .exits(2, "--open");
+    site.start(
+        &[SERVER],
+        "--listen 0.0.0.0:0 --clients 3 --length 1 --output o.npy",
+    )
+    .exits(2, "--open");
     for (flags, cure) in [
         ("--input none.npy", "none.npy"),
         ("--input in.npy --iterations 2", "{iteration}"),
@@ -162,7 +207,10 @@ fn an_aborted_iteration_is_reported_and_the_next_goes_on() {
     for (client, iteration) in
         (0..4).flat_map(|client| (1..=3).map(move |iteration| (client, iteration)))
     {
-        site.input(&format!("u{client}-{iteration}.npy"), client + 10 * iteration);
+        site.input(
+            &format!("u{client}-{iteration}.npy"),
+            client + 10 * iteration,
+        );
     }
     let mut server = site.server("--clients 4 --dropouts 0 --iterations 3 --output sum-{iteration}.npy --report report-{iteration}.json --share-result");
     let stay = |client| {
@@ -170,9 +218,11 @@ fn an_aborted_iteration_is_reported_and_the_next_goes_on() {
     };
     let mut stayers: Vec<_> = (0..3).map(stay).collect();
     site.client(3, "--input u3-1.npy").exits(0, "aggregation 1");
-    site.client(3, "--input u3-2.npy --drop-at mid-shares").exits(3, "on purpose");
+    site.client(3, "--input u3-2.npy --drop-at mid-shares")
+        .exits(3, "on purpose");
     server.await_log("aggregation 2 aborted");
-    site.client(3, "--input u3-{iteration}.npy").exits(0, "aggregation 3");
+    site.client(3, "--input u3-{iteration}.npy")
+        .exits(0, "aggregation 3");
     server.exits(3, "1 of 3 aggregations were aborted");
     stayers[0].exits(3, "in iteration 2");
     site.assert_holds_sum("sum-1.npy", 10..14);
@@ -212,7 +262,9 @@ fn two_hundred_aggregations_in_a_row_are_all_right() {
         .map(|client| site.client(client, &format!("--input u{client}-{{iteration}}.npy")))
         .collect();
     server.exits(0, "aggregation 200");
-    clients.iter_mut().for_each(|client| _ = client.exits(0, "aggregation 200"));
+    clients
+        .iter_mut()
+        .for_each(|client| _ = client.exits(0, "aggregation 200"));
     (1..=200).for_each(|iteration| {
         site.assert_holds_sum(&format!("sum-{iteration}.npy"), iteration..iteration + 3)
     });
@@ -245,7 +297,9 @@ fn metrics_follow_the_aggregation() {
     let mut server = site.server("--clients 4 --iterations 2 --metrics 127.0.0.1:0");
     let address = server.announced("metrics on ");
     let shows = |line: &str| {
-        eventually(line, || http_get(&address, "/metrics").contains(line).then_some(()))
+        eventually(line, || {
+            http_get(&address, "/metrics").contains(line).then_some(())
+        })
     };
     assert!(
         http_get(&address, "/health").starts_with("HTTP/1.1 200")
@@ -259,21 +313,29 @@ fn metrics_follow_the_aggregation() {
     shows("fastsecagg_round_seconds_count{round=\"1\"} 1\n");
     shows("fastsecagg_spool_bytes 0\n");
     let rounds = site.json("report.json")["rounds"].clone();
-    let received: u64 = (0..3).map(|round| rounds[round]["bytes_in"].as_u64().unwrap()).sum();
-    shows(&format!("fastsecagg_bytes_total{{direction=\"in\"}} {received}\n"));
+    let received: u64 = (0..3)
+        .map(|round| rounds[round]["bytes_in"].as_u64().unwrap())
+        .sum();
+    shows(&format!(
+        "fastsecagg_bytes_total{{direction=\"in\"}} {received}\n"
+    ));
 }
 
 #[test]
 #[cfg(target_os = "linux")]
 fn one_core_is_enough() {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).unwrap();
+    let allowed = status
+        .lines()
+        .find_map(|line| line.strip_prefix("Cpus_allowed_list:"))
+        .unwrap();
     let core = allowed.trim().split([',', '-']).next().unwrap();
     // Large enough for the parallel path.
     let mut site = Site::new(4_000_000);
     let mut server = site.server_with(&["taskset", "-c", core, SERVER], "--clients 3");
-    let _clients: Vec<_> =
-        (0..3).map(|index| site.client_with(&["taskset", "-c", core, CLIENT], index, "")).collect();
+    let _clients: Vec<_> = (0..3)
+        .map(|index| site.client_with(&["taskset", "-c", core, CLIENT], index, ""))
+        .collect();
     server.exits(0, "");
     site.assert_sum(0..3);
 }
@@ -293,9 +355,14 @@ fn an_update_above_2_gib_works() {
     server.await_log("round 1");
     server.await_log("round 2");
     server.exits(0, "");
-    let sum: Vec<f64> = files::read(&site.path("sum.npy")).unwrap().as_slice()[0].values().unwrap();
+    let sum: Vec<f64> = files::read(&site.path("sum.npy")).unwrap().as_slice()[0]
+        .values()
+        .unwrap();
     assert!(
         sum.len() == length
-            && sum.iter().enumerate().all(|(index, &got)| got == 3.0 * value(index))
+            && sum
+                .iter()
+                .enumerate()
+                .all(|(index, &got)| got == 3.0 * value(index))
     );
 }

@@ -13,10 +13,12 @@ use crate::harness::{Meddler, SERVER, Site, eventually, forward, http_get, proxy
 /// Sends what `change` makes of the first frame of this kind.
 fn on_first(kind: Kind, change: impl FnOnce(Vec<u8>) -> Vec<u8> + Send + 'static) -> Meddler {
     let mut change = Some(change);
-    Box::new(move |frame, to| match change.take_if(|_| Kind::of(&frame) == Some(kind)) {
-        Some(change) => to.write_all(&change(frame)),
-        None => to.write_all(&frame),
-    })
+    Box::new(
+        move |frame, to| match change.take_if(|_| Kind::of(&frame) == Some(kind)) {
+            Some(change) => to.write_all(&change(frame)),
+            None => to.write_all(&frame),
+        },
+    )
 }
 
 fn flip_near_end(mut frame: Vec<u8>) -> Vec<u8> {
@@ -43,8 +45,9 @@ fn clients_killed_or_stopped_at_any_moment_cost_only_themselves() {
         let mut server = site.server("--clients 6 --dropouts 2 --round-timeout 4s");
         let clients = site.clients(0..6, "--drop-at shares --drop-how slow:20MB/s");
         server.await_log("round 1");
-        for (client, signal) in
-            clients.iter().zip([Signal::KILL, [Signal::STOP, Signal::KILL][trial % 2]])
+        for (client, signal) in clients
+            .iter()
+            .zip([Signal::KILL, [Signal::STOP, Signal::KILL][trial % 2]])
         {
             std::thread::sleep(Duration::from_millis(rng.random_range(0..150)));
             client.signal(signal);
@@ -63,14 +66,20 @@ fn a_frozen_recipient_goes_to_the_spool_and_gets_everything_when_it_thaws() {
         "--clients 4 --dropouts 0 --relay-memory 1MiB --spool-dir spool --metrics 127.0.0.1:0",
     );
     let metrics = server.announced("metrics on ");
-    let (frozen, _others) =
-        (site.client(0, "--drop-at shares --drop-how freeze"), site.clients(1..4, ""));
+    let (frozen, _others) = (
+        site.client(0, "--drop-at shares --drop-how freeze"),
+        site.clients(1..4, ""),
+    );
     server.await_log("round 1");
     let page = eventually("three uploads", || {
         Some(http_get(&metrics, "/metrics")).filter(|page| page.contains("\"answered\"} 3"))
     });
     let gauge = |name: &str| {
-        page.lines().find_map(|line| line.strip_prefix(name)).unwrap().parse::<u64>().unwrap()
+        page.lines()
+            .find_map(|line| line.strip_prefix(name))
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
     };
     assert!(
         gauge("fastsecagg_relay_bytes ") <= 1 << 20 && gauge("fastsecagg_spool_bytes ") > 1 << 20,
@@ -106,12 +115,20 @@ fn a_client_that_never_reads_is_dropped_alone() {
 #[test]
 fn a_half_open_socket_and_a_trickle_end_at_the_deadline() {
     let swallow: Meddler = Box::new(|frame, to| {
-        if Kind::of(&frame) == Some(Kind::Shares) { Ok(()) } else { to.write_all(&frame) }
+        if Kind::of(&frame) == Some(Kind::Shares) {
+            Ok(())
+        } else {
+            to.write_all(&frame)
+        }
     });
     let trickle = |pause: u64, slowed: fn(Kind) -> bool| -> Meddler {
         Box::new(move |frame, to| {
             frame
-                .chunks(if slowed(Kind::of(&frame).unwrap()) { 1 } else { frame.len() })
+                .chunks(if slowed(Kind::of(&frame).unwrap()) {
+                    1
+                } else {
+                    frame.len()
+                })
                 .try_for_each(|part| {
                     std::thread::sleep(Duration::from_millis(pause));
                     to.write_all(part)
@@ -137,17 +154,29 @@ fn repeated_reordered_misaddressed_or_damaged_messages_drop_their_sender() {
         frame
     };
     for (up, first_counted, reason) in [
-        (on_first(Kind::Shares, |frame| frame.repeat(2)), 1, "out of order"),
+        (
+            on_first(Kind::Shares, |frame| frame.repeat(2)),
+            1,
+            "out of order",
+        ),
         (on_first(Kind::Shares, |_| Vec::new()), 1, "out of order"),
         (on_first(Kind::Shares, readdress), 1, "out of order"),
         (on_first(Kind::Shares, retype), 1, "out of turn"),
-        (on_first(Kind::Shares, |_| vec![0xff; 20]), 1, "a frame claims"),
+        (
+            on_first(Kind::Shares, |_| vec![0xff; 20]),
+            1,
+            "a frame claims",
+        ),
         (on_first(Kind::Advertise, flip_near_end), 1, "checksum"),
         (on_first(Kind::SumShare, flip_near_end), 0, "checksum"),
     ] {
         let site = meddled(up, forward(), "30s");
         site.assert_sum(first_counted..5);
-        assert!(site.dropped("c0").1.contains(reason), "{:?}", site.dropped("c0"));
+        assert!(
+            site.dropped("c0").1.contains(reason),
+            "{:?}",
+            site.dropped("c0")
+        );
     }
 }
 
@@ -160,8 +189,12 @@ fn frames_replayed_from_another_aggregation_never_count() {
     });
     meddled(record, forward(), "30s").assert_sum(0..5);
     let old: Vec<u8> = recording.try_iter().skip(2).flatten().collect();
-    meddled(on_first(Kind::Shares, |frame| [old, frame].concat()), forward(), "30s")
-        .assert_sum(0..5);
+    meddled(
+        on_first(Kind::Shares, |frame| [old, frame].concat()),
+        forward(),
+        "30s",
+    )
+    .assert_sum(0..5);
 }
 
 #[test]
@@ -184,7 +217,9 @@ fn garbled_chunks_from_a_sender_who_never_counts_cost_only_the_sender() {
         if Kind::of(&frame) != Some(Kind::Shares) {
             return to.write_all(&frame);
         }
-        frame[wire::HEADER_BYTES + 8..].iter_mut().for_each(|byte| *byte ^= 1);
+        frame[wire::HEADER_BYTES + 8..]
+            .iter_mut()
+            .for_each(|byte| *byte ^= 1);
         to.write_all(&frame)?;
         Err(std::io::ErrorKind::ConnectionAborted.into())
     });
@@ -196,14 +231,21 @@ fn a_stopped_server_tells_its_clients_and_writes_its_report() {
     for (signal, name) in [(Signal::TERM, "SIGTERM"), (Signal::INT, "Ctrl-C")] {
         let mut site = Site::new(100);
         let mut server = site.server("--clients 4 --iterations 5 --round-timeout 10m");
-        let (_frozen, mut others) =
-            (site.client(0, "--drop-at shares --drop-how freeze"), site.clients(1..4, ""));
+        let (_frozen, mut others) = (
+            site.client(0, "--drop-at shares --drop-how freeze"),
+            site.clients(1..4, ""),
+        );
         server.await_log("round 1");
         server.signal(signal);
         server.exits(3, name);
-        others.iter_mut().for_each(|client| _ = client.exits(3, name));
+        others
+            .iter_mut()
+            .for_each(|client| _ = client.exits(3, name));
         assert!(
-            site.json("report.json")["reason"].as_str().unwrap().contains(name)
+            site.json("report.json")["reason"]
+                .as_str()
+                .unwrap()
+                .contains(name)
                 && !site.path("sum.npy").exists()
         );
     }
@@ -221,11 +263,15 @@ fn clients_do_not_resubmit_to_a_restarted_server() {
     server.await_log("round 2");
     server.signal(Signal::KILL);
     server.code();
-    let flags =
-        format!("--clients 3 --join-timeout 1s --log-level debug --listen {}", site.address);
+    let flags = format!(
+        "--clients 3 --join-timeout 1s --log-level debug --listen {}",
+        site.address
+    );
     let log = site.server(&flags).exits(3, "only 0 of 3").log();
     assert!(!log.contains("connected"), "{log}");
-    others.iter_mut().for_each(|client| _ = client.exits(3, "does not resubmit"));
+    others
+        .iter_mut()
+        .for_each(|client| _ = client.exits(3, "does not resubmit"));
 }
 
 #[test]
@@ -244,18 +290,35 @@ fn clients_leave_a_frozen_server() {
 #[test]
 fn a_client_is_safe_from_what_a_server_says() {
     let welcome = Welcome { version: 1 }.to_frame(wire::NO_AGGREGATION);
-    let forged = wire::Dismiss { cause: 77, reason: "no\x1b[2J\nINFO forged".into() }
-        .to_frame(wire::NO_AGGREGATION);
+    let forged = wire::Dismiss {
+        cause: 77,
+        reason: "no\x1b[2J\nINFO forged".into(),
+    }
+    .to_frame(wire::NO_AGGREGATION);
     for (reply, saying) in [
-        (b"HTTP/1.1 400 Bad Request\r\n\r\n".to_vec(), "does not speak"),
-        (Welcome { version: 7 }.to_frame(wire::NO_AGGREGATION), "version 7"),
-        ([&welcome[..], &[0xff; 13]].concat(), "claims 4294967299 bytes"),
+        (
+            b"HTTP/1.1 400 Bad Request\r\n\r\n".to_vec(),
+            "does not speak",
+        ),
+        (
+            Welcome { version: 7 }.to_frame(wire::NO_AGGREGATION),
+            "version 7",
+        ),
+        (
+            [&welcome[..], &[0xff; 13]].concat(),
+            "claims 4294967299 bytes",
+        ),
         ([welcome.clone(), forged].concat(), "forged"),
         (welcome, "--wait-timeout"),
     ] {
         let (site, listener) = (Site::new(1), TcpListener::bind("127.0.0.1:0").unwrap());
-        let mut client = site
-            .client(0, &format!("--server {} --wait-timeout 1s", listener.local_addr().unwrap()));
+        let mut client = site.client(
+            0,
+            &format!(
+                "--server {} --wait-timeout 1s",
+                listener.local_addr().unwrap()
+            ),
+        );
         let (mut socket, _) = listener.accept().unwrap();
         read_frame(&mut socket).unwrap();
         socket.write_all(&reply).unwrap();
@@ -271,7 +334,10 @@ fn a_client_is_safe_from_what_a_server_says() {
 /// A limit on the size of files stands in for a full disk: both are errors from `write`.
 #[test]
 fn a_full_disk_is_a_clear_error_that_leaves_the_old_output_whole() {
-    for (memory, code, saying) in [("0", 3, "spool failed"), ("1GiB", 1, "cannot write sum.npy")] {
+    for (memory, code, saying) in [
+        ("0", 3, "spool failed"),
+        ("1GiB", 1, "cannot write sum.npy"),
+    ] {
         let mut site = Site::new(500_000);
         site.write("sum.npy", "earlier");
         let limited = ["sh", "-c", "ulimit -f 100 && exec \"$@\"", "sh", SERVER];
@@ -280,14 +346,19 @@ fn a_full_disk_is_a_clear_error_that_leaves_the_old_output_whole() {
         let _clients = site.clients(0..3, "");
         server.exits(code, saying);
         assert_eq!(site.text("sum.npy"), "earlier");
-        assert!(site.json("report.json")["reason"].as_str().unwrap().contains("free some space"));
         assert!(
-            std::fs::read_dir(site.path("")).unwrap().all(|entry| !entry
+            site.json("report.json")["reason"]
+                .as_str()
+                .unwrap()
+                .contains("free some space")
+        );
+        assert!(std::fs::read_dir(site.path("")).unwrap().all(|entry| {
+            !entry
                 .unwrap()
                 .file_name()
                 .to_string_lossy()
-                .contains("fastsecagg-"))
-        );
+                .contains("fastsecagg-")
+        }));
     }
 }
 
@@ -301,7 +372,12 @@ fn a_result_whose_directory_has_gone_is_rescued() {
     let _clients = site.clients(0..3, "");
     let log = server.exits(1, "was saved as").log();
     site.assert_holds_sum(
-        log.rsplit("was saved as ").next().unwrap().split(" instead").next().unwrap(),
+        log.rsplit("was saved as ")
+            .next()
+            .unwrap()
+            .split(" instead")
+            .next()
+            .unwrap(),
         0..3,
     );
 }

@@ -147,7 +147,11 @@ impl Site {
             .stdin(Stdio::null())
             .stdout(File::create(&stdout).unwrap())
             .stderr(File::create(&stderr).unwrap());
-        Process { child: command.spawn().unwrap(), stdout, stderr }
+        Process {
+            child: command.spawn().unwrap(),
+            stdout,
+            stderr,
+        }
     }
 
     pub fn server_with(&mut self, prefix: &[&str], arguments: &str) -> Process {
@@ -180,13 +184,20 @@ impl Site {
     }
 
     pub fn input(&self, name: &str, index: usize) {
-        files::write(&self.path(name), &Tensors::vector(&self.values(index)).unwrap()).unwrap();
+        files::write(
+            &self.path(name),
+            &Tensors::vector(&self.values(index)).unwrap(),
+        )
+        .unwrap();
     }
 
     /// Writes a vector that looks long finished, so that no client waits for it to settle.
     pub fn finished_input(&self, name: &str, values: &[f32]) {
         files::write(&self.path(name), &Tensors::vector(values).unwrap()).unwrap();
-        File::open(self.path(name)).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+        File::open(self.path(name))
+            .unwrap()
+            .set_modified(std::time::UNIX_EPOCH)
+            .unwrap();
     }
 
     /// The values of a file's first tensor.
@@ -218,9 +229,14 @@ impl Site {
     }
 
     pub fn included(&self) -> Vec<usize> {
-        let names = self.json("report.json")["included"].as_array().unwrap().clone();
-        let mut indices: Vec<usize> =
-            names.iter().map(|name| name.as_str().unwrap()[1..].parse().unwrap()).collect();
+        let names = self.json("report.json")["included"]
+            .as_array()
+            .unwrap()
+            .clone();
+        let mut indices: Vec<usize> = names
+            .iter()
+            .map(|name| name.as_str().unwrap()[1..].parse().unwrap())
+            .collect();
         indices.sort_unstable();
         indices
     }
@@ -229,7 +245,9 @@ impl Site {
     pub fn assert_holds_sum(&self, file: &str, clients: impl IntoIterator<Item = usize>) {
         let mut sum = vec![0.0; self.length];
         for index in clients {
-            sum.iter_mut().zip(self.values(index)).for_each(|(sum, value)| *sum += value);
+            sum.iter_mut()
+                .zip(self.values(index))
+                .for_each(|(sum, value)| *sum += value);
         }
         assert!(
             files::read(&self.path(file)).unwrap().as_slice()[0].values() == Some(sum),
@@ -252,10 +270,16 @@ impl Site {
     /// The round and the reason that the report gives for a client.
     pub fn dropped(&self, name: &str) -> (u64, String) {
         let report = self.json("report.json");
-        let entry =
-            report["dropped"].as_array().unwrap().iter().find(|entry| entry["name"] == name);
+        let entry = report["dropped"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|entry| entry["name"] == name);
         let entry = entry.unwrap_or_else(|| panic!("{name} was not dropped: {report:#}"));
-        (entry["round"].as_u64().unwrap(), entry["reason"].as_str().unwrap().into())
+        (
+            entry["round"].as_u64().unwrap(),
+            entry["reason"].as_str().unwrap().into(),
+        )
     }
 }
 
@@ -275,12 +299,21 @@ pub fn read_frame(socket: &mut impl Read) -> Option<Vec<u8>> {
 
 /// A bare connection that has asked to join, and the offer that it got.
 pub fn invited(address: &str, name: &str) -> (TcpStream, Vec<u8>) {
-    let (mut socket, hello) =
-        (connect(address), Hello { min_version: 1, max_version: 9, name: name.into() });
+    let (mut socket, hello) = (
+        connect(address),
+        Hello {
+            min_version: 1,
+            max_version: 9,
+            name: name.into(),
+        },
+    );
     socket
         .write_all(
-            &[hello.to_frame(wire::MAGIC), Join { iteration: 0 }.to_frame(wire::NO_AGGREGATION)]
-                .concat(),
+            &[
+                hello.to_frame(wire::MAGIC),
+                Join { iteration: 0 }.to_frame(wire::NO_AGGREGATION),
+            ]
+            .concat(),
         )
         .unwrap();
     read_frame(&mut socket).unwrap();

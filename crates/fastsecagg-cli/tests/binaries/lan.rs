@@ -31,8 +31,12 @@ impl Lan {
             assert!(ip(&format!(
                 "-n {switch} link add port{index} type veth peer name eth0 netns {host}"
             )));
-            assert!(ip(&format!("-n {switch} link set port{index} master lan up")));
-            assert!(ip(&format!("-n {host} address add 10.77.0.{index}/24 dev eth0")));
+            assert!(ip(&format!(
+                "-n {switch} link set port{index} master lan up"
+            )));
+            assert!(ip(&format!(
+                "-n {host} address add 10.77.0.{index}/24 dev eth0"
+            )));
             assert!(ip(&format!("-n {host} link set eth0 up")));
         }
         Some(lan)
@@ -45,7 +49,9 @@ impl Lan {
 
 impl Drop for Lan {
     fn drop(&mut self) {
-        self.0.iter().for_each(|name| _ = ip(&format!("netns delete {name}")));
+        self.0
+            .iter()
+            .for_each(|name| _ = ip(&format!("netns delete {name}")));
     }
 }
 
@@ -65,10 +71,14 @@ fn a_link_cut_in_round_1_costs_only_its_client() {
         "--listen 10.77.0.1:0 --open --clients 5 --round-timeout 5s",
     );
     // On a slow link, this client is still uploading when the cable is pulled.
-    let mut cut =
-        site.client_with(&lan.on(2, CLIENT), 0, "--drop-at mid-shares --drop-how slow:500KB/s");
-    let mut others: Vec<_> =
-        (1..5).map(|index| site.client_with(&lan.on(index + 2, CLIENT), index, "")).collect();
+    let mut cut = site.client_with(
+        &lan.on(2, CLIENT),
+        0,
+        "--drop-at mid-shares --drop-how slow:500KB/s",
+    );
+    let mut others: Vec<_> = (1..5)
+        .map(|index| site.client_with(&lan.on(index + 2, CLIENT), index, ""))
+        .collect();
     cut.await_log("acting out");
     assert!(ip(&format!("-n {} link set port2 down", lan.0[0])));
 

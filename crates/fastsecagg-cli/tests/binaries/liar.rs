@@ -60,10 +60,18 @@ pub struct Aggregation {
 
 fn tls_config(site: &Site) -> Arc<ServerConfig> {
     let identity: Identity = keys::load(&site.path("keys/server.key")).unwrap();
-    let seed = site.text("keys/server.key").split_whitespace().last().unwrap().to_owned();
+    let seed = site
+        .text("keys/server.key")
+        .split_whitespace()
+        .last()
+        .unwrap()
+        .to_owned();
     // The DER wrappings of Ed25519 keys, from RFC 8410.
     let secret = hex::decode(format!("302e020100300506032b657004220420{seed}")).unwrap();
-    let public = format!("302a300506032b6570032100{}", hex::encode(identity.public().key()));
+    let public = format!(
+        "302a300506032b6570032100{}",
+        hex::encode(identity.public().key())
+    );
     let signer = rustls::crypto::aws_lc_rs::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(secret));
     let key = CertifiedKey::new(vec![hex::decode(public).unwrap().into()], signer.unwrap());
     let resolver = AlwaysResolvesServerRawPublicKeys::new(Arc::new(key));
@@ -131,7 +139,12 @@ impl Liar {
         });
         let mut settings = Settings::new(3, Schema::vector(site.length).unwrap());
         settings.roster = Some(roster);
-        Self { listener, tls: tls_config(site), accomplices, settings }
+        Self {
+            listener,
+            tls: tls_config(site),
+            accomplices,
+            settings,
+        }
     }
 
     /// The next connection that gets through its greeting, if one is waiting.
@@ -139,9 +152,13 @@ impl Liar {
         let (socket, _) = self.listener.accept().ok()?;
         socket.set_nonblocking(false).unwrap();
         socket.set_nodelay(true).unwrap();
-        socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        socket
+            .set_read_timeout(Some(Duration::from_secs(30)))
+            .unwrap();
         let connection = ServerConnection::new(self.tls.clone()).unwrap();
-        let mut guest = Guest { stream: StreamOwned::new(connection, socket) };
+        let mut guest = Guest {
+            stream: StreamOwned::new(connection, socket),
+        };
         guest.read()?;
         guest.send(&Welcome { version: 1 }.to_frame(wire::NO_AGGREGATION));
         Some(guest)
@@ -169,10 +186,16 @@ impl Liar {
         while server.poll_transmit().is_some() {}
         guest.send(server.offer());
 
-        let mut aggregation =
-            Aggregation { server, sessions, held_back: VecDeque::new(), result: None };
+        let mut aggregation = Aggregation {
+            server,
+            sessions,
+            held_back: VecDeque::new(),
+            result: None,
+        };
         loop {
-            let Some(frame) = guest.read() else { return Answer::Gone };
+            let Some(frame) = guest.read() else {
+                return Answer::Gone;
+            };
             if let Ok(Leave { reason }) = Frame::parse(&frame).unwrap().read() {
                 return Answer::Declined(reason);
             }
@@ -220,7 +243,9 @@ impl Answer {
 
     #[track_caller]
     pub fn declined(self) -> String {
-        let Self::Declined(reason) = self else { panic!("the client did not decline") };
+        let Self::Declined(reason) = self else {
+            panic!("the client did not decline")
+        };
         reason
     }
 }
@@ -248,7 +273,9 @@ impl Aggregation {
                     self.held_back.push_back(frame.into());
                 }
                 Some(Transmit::Send(peer, frame) | Transmit::Relay(peer, frame)) => {
-                    self.sessions[peer as usize - 1].handle(&[frame], &mut rand::rng()).unwrap();
+                    self.sessions[peer as usize - 1]
+                        .handle(&[frame], &mut rand::rng())
+                        .unwrap();
                 }
                 Some(_) => {}
                 None => return,
@@ -265,7 +292,9 @@ impl Aggregation {
 
     /// After the key list: whether a share comes.
     pub fn gets_shares(&mut self, guest: &mut Guest) -> bool {
-        let frame = guest.read().filter(|frame| Kind::of(frame) == Some(Kind::Shares));
+        let frame = guest
+            .read()
+            .filter(|frame| Kind::of(frame) == Some(Kind::Shares));
         frame.inspect(|frame| self.take(frame)).is_some()
     }
 

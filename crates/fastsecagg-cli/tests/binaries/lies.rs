@@ -53,7 +53,11 @@ impl World {
     }
 
     fn note_answer(&mut self, max_weight: u64) {
-        if !self.answered.iter().any(|earlier| (WEIGHT..=max_weight).contains(earlier)) {
+        if !self
+            .answered
+            .iter()
+            .any(|earlier| (WEIGHT..=max_weight).contains(earlier))
+        {
             self.answered.insert(max_weight);
         }
     }
@@ -67,14 +71,19 @@ impl World {
         self.uploaded.clear();
         self.spent.clear();
         for iteration in 1..=ITERATIONS {
-            self.site.finished_input(&format!("u{iteration}.npy"), &self.update(iteration));
+            self.site
+                .finished_input(&format!("u{iteration}.npy"), &self.update(iteration));
         }
     }
 
     fn start(&mut self) -> Copy {
         let flags = format!("--input u{{iteration}}.npy --weight {WEIGHT}");
         let process = member(&self.site, 0, &flags);
-        Copy { process, guest: Some(self.liar.guest()), last_upload: 0 }
+        Copy {
+            process,
+            guest: Some(self.liar.guest()),
+            last_upload: 0,
+        }
     }
 
     /// The number that a copy asks for, on a new connection if need be. `None` once it has exited.
@@ -119,11 +128,21 @@ impl World {
             let choices = [wanted, unsent, unsent, random, repeated];
             let iteration = twin_of.unwrap_or(*choices.choose(&mut self.rng).unwrap());
             let terms = self.terms();
-            match self.liar.offer(copy.guest.as_mut().unwrap(), iteration, &terms) {
+            match self
+                .liar
+                .offer(copy.guest.as_mut().unwrap(), iteration, &terms)
+            {
                 Answer::Seated(aggregation) => {
-                    assert!(iteration >= wanted, "it went back from {wanted} to {iteration}");
+                    assert!(
+                        iteration >= wanted,
+                        "it went back from {wanted} to {iteration}"
+                    );
                     self.note_answer(terms.encoding.max_weight);
-                    return Some(Seated { copy, iteration, aggregation: *aggregation });
+                    return Some(Seated {
+                        copy,
+                        iteration,
+                        aggregation: *aggregation,
+                    });
                 }
                 Answer::Declined(reason) if reason.contains("weight is above") => {
                     self.note_answer(terms.encoding.max_weight);
@@ -140,13 +159,20 @@ impl World {
 
     /// Ends an aggregation in one of many ways. Returns the copy if it may still be running.
     fn play(&mut self, seated: Seated) -> Option<Copy> {
-        let Seated { mut copy, iteration, mut aggregation } = seated;
+        let Seated {
+            mut copy,
+            iteration,
+            mut aggregation,
+        } = seated;
         let mut guest = copy.guest.take().unwrap();
         let ending = self.rng.random_range(0..8);
         if ending == 0 {
             self.count("abort before the key list");
             guest.abort();
-            return Some(Copy { guest: Some(guest), ..copy });
+            return Some(Copy {
+                guest: Some(guest),
+                ..copy
+            });
         }
         aggregation.deliver(&mut guest);
         if ending == 1 {
@@ -163,7 +189,10 @@ impl World {
             return None;
         }
         self.count("upload");
-        assert!(self.uploaded.insert(iteration), "update {iteration} was uploaded twice");
+        assert!(
+            self.uploaded.insert(iteration),
+            "update {iteration} was uploaded twice"
+        );
         self.spent.insert(iteration);
         assert!(iteration > copy.last_upload);
         copy.last_upload = iteration;
@@ -173,12 +202,17 @@ impl World {
             3 => guest.abort(),
             _ => {
                 aggregation.finish(&mut guest);
-                let sent = self.update(iteration).map(|value| f64::from(value) * WEIGHT as f64);
+                let sent = self
+                    .update(iteration)
+                    .map(|value| f64::from(value) * WEIGHT as f64);
                 assert_eq!(aggregation.result.unwrap(), sent);
                 self.count("sum");
             }
         }
-        Some(Copy { guest: (ending != 2).then_some(guest), ..copy })
+        Some(Copy {
+            guest: (ending != 2).then_some(guest),
+            ..copy
+        })
     }
 
     /// From the start of a client process to its end, which for the client is a restarted server.
@@ -227,8 +261,16 @@ fn no_update_is_uploaded_twice_whatever_the_server_says() {
         }
     }
     println!("{:?}", world.tally);
-    assert!(world.answered.len() <= 3, "it answered {:?}", world.answered);
+    assert!(
+        world.answered.len() <= 3,
+        "it answered {:?}",
+        world.answered
+    );
     for event in ["repeat", "lowered", "probe", "kill", "twin", "cut", "sum"] {
-        assert!(world.tally.contains_key(event), "no {event} in {:?}", world.tally);
+        assert!(
+            world.tally.contains_key(event),
+            "no {event} in {:?}",
+            world.tally
+        );
     }
 }

@@ -13,7 +13,10 @@ fn lied_to() -> (Site, Liar) {
     let mut site = site(3);
     site.length = 2;
     for iteration in 1..=9 {
-        site.finished_input(&format!("u{iteration}.npy"), &[iteration as f32 / 4.0, -3.0]);
+        site.finished_input(
+            &format!("u{iteration}.npy"),
+            &[iteration as f32 / 4.0, -3.0],
+        );
     }
     let liar = Liar::new(&mut site);
     (site, liar)
@@ -60,7 +63,10 @@ fn a_restarted_run_sends_nothing_again() {
     for client in &mut clients {
         client.exits(3, "has already sent this update for iteration 1");
     }
-    assert_eq!([site.floats("sum-1.npy"), site.floats("sum-2.npy")], [[6.625], [1.5]]);
+    assert_eq!(
+        [site.floats("sum-1.npy"), site.floats("sum-2.npy")],
+        [[6.625], [1.5]]
+    );
 }
 
 #[test]
@@ -71,7 +77,11 @@ fn an_iteration_that_is_offered_twice_is_declined() {
         let mut client = member(&site, 0, &format!("{NUMBERED} --allow-resubmit"));
         let mut guest = liar.guest();
         assert_eq!(sum(&liar, &mut guest, first), [first as f64 / 4.0, -3.0]);
-        assert!(offer(&liar, &mut guest, again).declined().contains("never goes back"));
+        assert!(
+            offer(&liar, &mut guest, again)
+                .declined()
+                .contains("never goes back")
+        );
         drop(guest);
         client.exits(3, &format!("asked for {} or later", first + 1));
     }
@@ -84,7 +94,9 @@ fn the_ledger_knows_an_update_by_its_values_and_its_number() {
         let _client = member(&site, 0, flags);
         let mut guest = liar.guest();
         let answer = offer(liar, &mut guest, 1);
-        let Answer::Seated(mut aggregation) = answer else { return Err(answer.declined()) };
+        let Answer::Seated(mut aggregation) = answer else {
+            return Err(answer.declined());
+        };
         aggregation.finish(&mut guest);
         Ok(aggregation.result.unwrap())
     };
@@ -114,7 +126,11 @@ fn text_with_two_readings_is_one_update() {
     let square = fastsecagg_net::TensorSpec::new("", fastsecagg_net::DType::F32, &[2, 2]).unwrap();
     liar.settings.template = fastsecagg_net::Schema::new(vec![square]).unwrap();
     let _client = member(&site, 0, "--input t{iteration}.csv");
-    assert!(offer(&liar, &mut liar.guest(), 1).declined().contains("already sent"));
+    assert!(
+        offer(&liar, &mut liar.guest(), 1)
+            .declined()
+            .contains("already sent")
+    );
 }
 
 #[test]
@@ -141,7 +157,13 @@ fn a_repeat_that_the_caller_chose_gets_a_warning_and_no_refusal() {
     for (flags, warned) in [("", false), ("", true), ("--allow-resubmit", false)] {
         let mut client = member(&site, 0, &format!("--input u4.npy {flags}"));
         assert_eq!(sum(&liar, &mut liar.guest(), 1), [1.0, -3.0]);
-        assert_eq!(client.exits(0, "").log().contains("sent the same update before"), warned);
+        assert_eq!(
+            client
+                .exits(0, "")
+                .log()
+                .contains("sent the same update before"),
+            warned
+        );
     }
 }
 
@@ -190,7 +212,11 @@ fn a_client_stops_answering_falling_limits() {
     for lower in lower {
         let (site, mut liar) = lied_to();
         liar.settings.encoding.max_weight = 10_000;
-        let mut client = member(&site, 0, &format!("{NUMBERED} --weight 1200 --allow-resubmit"));
+        let mut client = member(
+            &site,
+            0,
+            &format!("{NUMBERED} --weight 1200 --allow-resubmit"),
+        );
         let mut guest = liar.guest();
         for (iteration, step) in (1..).zip([0, 1, 2, 1, 0]) {
             lower(&mut liar, step);
@@ -198,7 +224,11 @@ fn a_client_stops_answering_falling_limits() {
             guest.abort();
         }
         lower(&mut liar, 3);
-        assert!(offer(&liar, &mut guest, 6).declined().contains("answers no more"));
+        assert!(
+            offer(&liar, &mut guest, 6)
+                .declined()
+                .contains("answers no more")
+        );
         drop(guest);
         client.exits(3, "keep the server's --max-weight");
     }
@@ -229,5 +259,8 @@ fn restarting_a_client_does_not_reopen_the_search() {
     );
     // Another experiment is free to have other limits.
     assert_eq!(ask("u3.npy", 900, 1000, 3.5), "yes");
-    assert_eq!([50, 40, 30, 20].map(|max_weight| ask("u3.npy", 1, max_weight, 3.5)), ["yes"; 4]);
+    assert_eq!(
+        [50, 40, 30, 20].map(|max_weight| ask("u3.npy", 1, max_weight, 3.5)),
+        ["yes"; 4]
+    );
 }

@@ -9,8 +9,13 @@ const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
 fn plan(flags: &str) -> Value {
     let site = Site::new(0);
-    serde_json::from_str(&site.start(&[TOOL], &format!("plan --json {flags}")).exits(0, "").out())
-        .unwrap()
+    serde_json::from_str(
+        &site
+            .start(&[TOOL], &format!("plan --json {flags}"))
+            .exits(0, "")
+            .out(),
+    )
+    .unwrap()
 }
 
 #[test]
@@ -37,7 +42,10 @@ fn plan_describes_the_chosen_layout() {
     );
     assert_eq!(plan("--clients 3 --length 1")["dropouts"], 0);
 
-    let words = Site::new(0).start(&[TOOL], "plan --clients 4 --length 1000").exits(0, "").out();
+    let words = Site::new(0)
+        .start(&[TOOL], "plan --clients 4 --length 1000")
+        .exits(0, "")
+        .out();
     assert!(
         ["packed (chosen)", "plain upload", "impossible", "4.00 kB"]
             .iter()
@@ -54,7 +62,10 @@ fn plan_shows_what_the_papers_fractions_give() {
         (&example["grid"], &example["parity"], &example["dropouts"]),
         (&json!([10, 13]), &json!([1, 1]), &json!(12))
     );
-    assert_eq!(example["paper"]["real"], json!({ "secrets": 30, "privacy": 12, "dropouts": 4 }));
+    assert_eq!(
+        example["paper"]["real"],
+        json!({ "secrets": 30, "privacy": 12, "dropouts": 4 })
+    );
     assert!((example["failure_estimate"].as_f64().unwrap() - 0.166).abs() < 0.005);
 }
 
@@ -64,7 +75,10 @@ fn every_shipped_config_parses() {
     let mut count = 0;
     for entry in std::fs::read_dir(format!("{ROOT}/config")).unwrap() {
         let path = entry.unwrap().path();
-        let (name, path) = (path.file_name().unwrap().to_str().unwrap(), path.to_str().unwrap());
+        let (name, path) = (
+            path.file_name().unwrap().to_str().unwrap(),
+            path.to_str().unwrap(),
+        );
         // The LAN examples get as far as the first file that only their user has.
         match name {
             "server.toml" => site
@@ -75,7 +89,10 @@ fn every_shipped_config_parses() {
                 .start(&[CLIENT, "--config", path], "--server 127.0.0.1:0")
                 .exits(2, "cannot read keys/server.pub")
                 .out(),
-            _ => site.start(&[TOOL, "experiment", path], "--check").exits(0, "").out(),
+            _ => site
+                .start(&[TOOL, "experiment", path], "--check")
+                .exits(0, "")
+                .out(),
         };
         count += 1;
     }
@@ -106,11 +123,18 @@ fn one_file_runs_on_all_three_back_ends() {
     site.write("e.toml", EXPERIMENT);
     let mut scripted = Vec::new();
     for backend in ["processes", "tasks", "erasures"] {
-        site.start(&[TOOL], &format!("experiment e.toml --out {backend} --backend {backend}"))
-            .exits(0, "");
+        site.start(
+            &[TOOL],
+            &format!("experiment e.toml --out {backend} --backend {backend}"),
+        )
+        .exits(0, "");
         let points = site.json(&format!("{backend}/results.json"))["points"].clone();
         assert_eq!(
-            (&points[0]["successes"], &points[1]["successes"], &points[1]["trials"]),
+            (
+                &points[0]["successes"],
+                &points[1]["successes"],
+                &points[1]["trials"]
+            ),
             (&json!(2), &json!(0), &json!(2))
         );
         let (page, table) = (
@@ -148,7 +172,8 @@ fn an_unmet_expectation_or_a_bad_file_fails_the_command() {
         ("\"kill\"", "\"explode\"", 2, "use exit, hang"),
     ] {
         site.write("e.toml", EXPERIMENT.replace(from, to));
-        site.start(&[TOOL], "experiment e.toml --out out --backend erasures").exits(code, saying);
+        site.start(&[TOOL], "experiment e.toml --out out --backend erasures")
+            .exits(code, saying);
     }
 }
 
@@ -157,15 +182,24 @@ fn input_files_and_sweeps_work() {
     let site = Site::new(40);
     (0..2).for_each(|index| site.input(&format!("{index}.npy"), index));
     site.write("e.toml", "inputs.files = ['0.npy', '1.npy']\nsweep = { clients = [8, 10], layout = ['row', 'packed'], dropout_rate = [0, 0.3] }");
-    site.start(&[TOOL], "experiment e.toml --out out --backend tasks").exits(0, "");
-    let points = site.json("out/results.json")["points"].as_array().unwrap().clone();
+    site.start(&[TOOL], "experiment e.toml --out out --backend tasks")
+        .exits(0, "");
+    let points = site.json("out/results.json")["points"]
+        .as_array()
+        .unwrap()
+        .clone();
     assert_eq!(
-        points.iter().map(|point| point["successes"].as_u64().unwrap()).collect::<Vec<_>>(),
+        points
+            .iter()
+            .map(|point| point["successes"].as_u64().unwrap())
+            .collect::<Vec<_>>(),
         [1, 0].repeat(4)
     );
     assert!(
         points[0]["length"] == 40
-            && site.text("out/report.html").contains("Cost against the number of clients")
+            && site
+                .text("out/report.html")
+                .contains("Cost against the number of clients")
     );
 }
 
@@ -187,8 +221,11 @@ fn the_planners_prediction_agrees_with_the_experiment() {
             cohorts.map(scenario).concat()
         ),
     );
-    site.start(&[TOOL], "experiment e.toml --out out --backend erasures --repetitions 100000")
-        .exits(0, "");
+    site.start(
+        &[TOOL],
+        "experiment e.toml --out out --backend erasures --repetitions 100000",
+    )
+    .exits(0, "");
     for point in site.json("out/results.json")["points"].as_array().unwrap() {
         let (seen, predicted) = (
             1.0 - point["successes"].as_f64().unwrap() / 1e5,
@@ -221,7 +258,11 @@ fn ctrl_c_keeps_finished_runs_and_leaves_no_child() {
     });
     tool.signal(Signal::INT);
     tool.exits(1, "interrupted");
-    assert!(children.iter().all(|pid| !std::path::Path::new("/proc").join(pid).exists()));
+    assert!(
+        children
+            .iter()
+            .all(|pid| !std::path::Path::new("/proc").join(pid).exists())
+    );
     let results = site.json("out/results.json");
     assert!(results["complete"] == false && results["points"].as_array().unwrap().len() == 1);
 }
@@ -230,25 +271,36 @@ fn ctrl_c_keeps_finished_runs_and_leaves_no_child() {
 fn the_launcher_runs_a_local_cluster() {
     let site = Site::new(30);
     (0..4).for_each(|index| site.input(&format!("{index}.npy"), index));
-    let binaries =
-        format!("FASTSECAGG_BIN={}", std::path::Path::new(SERVER).parent().unwrap().display());
+    let binaries = format!(
+        "FASTSECAGG_BIN={}",
+        std::path::Path::new(SERVER).parent().unwrap().display()
+    );
     let launcher = ["env", &binaries, &format!("{ROOT}/scripts/cluster.sh")];
-    site.start(&launcher, "0.npy 1.npy 2.npy 3.npy -- --output sum.npy").exits(0, "4 of 4");
+    site.start(&launcher, "0.npy 1.npy 2.npy 3.npy -- --output sum.npy")
+        .exits(0, "4 of 4");
     site.assert_holds_sum("sum.npy", 0..4);
-    site.start(&launcher, "0.npy 1.npy 2.npy -- --output sum.npy --range 0").exits(2, "--range");
+    site.start(&launcher, "0.npy 1.npy 2.npy -- --output sum.npy --range 0")
+        .exits(2, "--range");
 }
 
 #[test]
 fn every_benchmark_runs_and_checks_its_sum() {
     let site = Site::new(0);
     let out = site
-        .start(&[TOOL], "bench kernels sum cores keys memory scale --smoke --repeats 1 --json")
+        .start(
+            &[TOOL],
+            "bench kernels sum cores keys memory scale --smoke --repeats 1 --json",
+        )
         .exits(0, "")
         .out();
-    let benchmarks =
-        serde_json::from_str::<Value>(&out).unwrap()["benchmarks"].as_array().unwrap().clone();
+    let benchmarks = serde_json::from_str::<Value>(&out).unwrap()["benchmarks"]
+        .as_array()
+        .unwrap()
+        .clone();
     assert!(
         benchmarks.len() == 6
-            && benchmarks.iter().all(|one| one["figures"][0]["value"].as_f64().unwrap() > 0.0)
+            && benchmarks
+                .iter()
+                .all(|one| one["figures"][0]["value"].as_f64().unwrap() > 0.0)
     );
 }

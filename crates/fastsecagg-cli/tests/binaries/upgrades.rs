@@ -26,7 +26,11 @@ fn aggregate(cohort: &Cohort) {
         let wave = |place: usize| (((place + 1) * (index + 2 * iteration)) as f32).sin() * 8.0;
         (0..50_000).map(wave).collect()
     };
-    let program = if cohort.old_server { released("fastsecagg-server") } else { SERVER.into() };
+    let program = if cohort.old_server {
+        released("fastsecagg-server")
+    } else {
+        SERVER.into()
+    };
     let mut server = site.server_with(
         &[&program],
         &format!(
@@ -38,10 +42,17 @@ fn aggregate(cohort: &Cohort) {
     let mut clients = Vec::new();
     for (index, weight) in WEIGHTS.into_iter().enumerate() {
         for iteration in 1..=2 {
-            site.finished_input(&format!("u{index}-{iteration}.npy"), &update(index, iteration));
+            site.finished_input(
+                &format!("u{index}-{iteration}.npy"),
+                &update(index, iteration),
+            );
         }
         let old = index < cohort.old_clients;
-        let program = if old { released("fastsecagg-client") } else { CLIENT.into() };
+        let program = if old {
+            released("fastsecagg-client")
+        } else {
+            CLIENT.into()
+        };
         let flags = format!(
             "--input u{index}-{{iteration}}.npy --weight {weight} --rekey-every 2 \
              --output back{index}.npy {}",
@@ -60,21 +71,35 @@ fn aggregate(cohort: &Cohort) {
     let total = WEIGHTS.iter().sum::<u64>() as f64;
     for iteration in 1..=2 {
         let updates: Vec<_> = (0..CLIENTS).map(|index| update(index, iteration)).collect();
-        for (place, found) in site.floats(&format!("mean-{iteration}.npy")).into_iter().enumerate()
+        for (place, found) in site
+            .floats(&format!("mean-{iteration}.npy"))
+            .into_iter()
+            .enumerate()
         {
             let term = |index: usize| f64::from(updates[index][place]) * WEIGHTS[index] as f64;
             let plain = (0..CLIENTS).map(term).sum::<f64>() / total;
-            assert!((found - plain).abs() <= bound, "{cohort:?}: {found} for {plain}");
+            assert!(
+                (found - plain).abs() <= bound,
+                "{cohort:?}: {found} for {plain}"
+            );
         }
     }
     for index in [0, 4] {
         clients[index].exits(0, "aggregation 2");
-        assert_eq!(site.floats(&format!("back{index}.npy")), site.floats("mean-2.npy"));
+        assert_eq!(
+            site.floats(&format!("back{index}.npy")),
+            site.floats("mean-2.npy")
+        );
     }
     if !cohort.old_server {
-        let outdated: Vec<_> = (0..cohort.old_clients).map(|index| format!("c{index}")).collect();
+        let outdated: Vec<_> = (0..cohort.old_clients)
+            .map(|index| format!("c{index}"))
+            .collect();
         assert_eq!(report["outdated"], serde_json::json!(outdated));
-        assert_eq!(server.log().contains("FastSecAgg 0.1; upgrade c0"), !outdated.is_empty());
+        assert_eq!(
+            server.log().contains("FastSecAgg 0.1; upgrade c0"),
+            !outdated.is_empty()
+        );
     }
 }
 
@@ -84,7 +109,11 @@ fn old_and_new_binaries_aggregate_together() {
     for roster_mode in [false, true] {
         for old_server in [false, true] {
             for old_clients in [0, 2, CLIENTS] {
-                aggregate(&Cohort { old_server, old_clients, roster_mode });
+                aggregate(&Cohort {
+                    old_server,
+                    old_clients,
+                    roster_mode,
+                });
             }
         }
     }

@@ -21,7 +21,10 @@ fn normals(count: usize, deviation: f64, rng: &mut StdRng) -> Vec<f64> {
 
 fn halves(dtype: DType, patterns: &[u16]) -> Tensors {
     let spec = TensorSpec::new("w", dtype, &[patterns.len()]).unwrap();
-    let bytes: Vec<u8> = patterns.iter().flat_map(|pattern| pattern.to_le_bytes()).collect();
+    let bytes: Vec<u8> = patterns
+        .iter()
+        .flat_map(|pattern| pattern.to_le_bytes())
+        .collect();
     Tensors::new(vec![Tensor::from_bytes(spec, bytes).unwrap()]).unwrap()
 }
 
@@ -40,7 +43,10 @@ fn mean(
     let mut clients = Vec::new();
     for (index, (update, weight)) in updates.into_iter().zip(weights).enumerate() {
         files::write(&site.path(&format!("{index}.safetensors")), update).unwrap();
-        clients.push(site.client(index, &format!("--input {index}.safetensors --weight {weight}")));
+        clients.push(site.client(
+            index,
+            &format!("--input {index}.safetensors --weight {weight}"),
+        ));
     }
     server.exits(0, "");
     server
@@ -53,11 +59,23 @@ fn weighted_sum(updates: [&Tensors; 3], weights: [u64; 3], flags: &str) -> Vec<f
     let renamed = updates.map(|update| {
         let tensor = &update.as_slice()[0];
         let spec = TensorSpec::new("arr_0", tensor.spec().dtype(), tensor.spec().shape()).unwrap();
-        Tensors::new(vec![Tensor::from_bytes(spec, tensor.bytes().clone()).unwrap()]).unwrap()
+        Tensors::new(vec![
+            Tensor::from_bytes(spec, tensor.bytes().clone()).unwrap(),
+        ])
+        .unwrap()
     });
-    mean(&mut site, &template, renamed.each_ref(), weights, &format!("--max-weight 10000 {flags}"));
+    mean(
+        &mut site,
+        &template,
+        renamed.each_ref(),
+        weights,
+        &format!("--max-weight 10000 {flags}"),
+    );
     let total: u64 = weights.iter().sum();
-    site.floats("mean.safetensors").into_iter().map(|mean| mean * total as f64).collect()
+    site.floats("mean.safetensors")
+        .into_iter()
+        .map(|mean| mean * total as f64)
+        .collect()
 }
 
 fn average(values: impl ExactSizeIterator<Item = f64>) -> f64 {
@@ -68,11 +86,19 @@ fn average(values: impl ExactSizeIterator<Item = f64>) -> f64 {
 fn standardised(values: &[f64]) -> Vec<f64> {
     let centre = average(values.iter().copied());
     let deviation = average(values.iter().map(|value| (value - centre).powi(2))).sqrt();
-    values.iter().map(|value| (value - centre) / deviation.max(1e-12)).collect()
+    values
+        .iter()
+        .map(|value| (value - centre) / deviation.max(1e-12))
+        .collect()
 }
 
 fn correlation(first: &[f64], second: &[f64]) -> f64 {
-    average(standardised(first).into_iter().zip(standardised(second)).map(|(a, b)| a * b))
+    average(
+        standardised(first)
+            .into_iter()
+            .zip(standardised(second))
+            .map(|(a, b)| a * b),
+    )
 }
 
 /// The largest z-score with which any of several functions of the error follows the phase of one
@@ -80,16 +106,34 @@ fn correlation(first: &[f64], second: &[f64]) -> f64 {
 fn evidence(errors: &[f64], known: &[f64], weights: &[u64]) -> f64 {
     let mut views = Vec::new();
     for power in 1..=4 {
-        views.push(errors.iter().map(|error| error.powi(power)).collect::<Vec<_>>());
+        views.push(
+            errors
+                .iter()
+                .map(|error| error.powi(power))
+                .collect::<Vec<_>>(),
+        );
     }
     for frequency in [1.5, 2.5, PI, 4.0] {
-        views.push(errors.iter().map(|error| (frequency * error).cos()).collect());
-        views.push(errors.iter().map(|error| (frequency * error).sin()).collect());
+        views.push(
+            errors
+                .iter()
+                .map(|error| (frequency * error).cos())
+                .collect(),
+        );
+        views.push(
+            errors
+                .iter()
+                .map(|error| (frequency * error).sin())
+                .collect(),
+        );
     }
     let views: Vec<_> = views.iter().map(|view| standardised(view)).collect();
     let mut largest = 0.0f64;
     for &weight in [1].iter().chain(weights) {
-        let phases: Vec<_> = known.iter().map(|x| (TAU * weight as f64 * x).sin_cos()).collect();
+        let phases: Vec<_> = known
+            .iter()
+            .map(|x| (TAU * weight as f64 * x).sin_cos())
+            .collect();
         for view in &views {
             let sine: f64 = view.iter().zip(&phases).map(|(v, phase)| v * phase.0).sum();
             let cosine: f64 = view.iter().zip(&phases).map(|(v, phase)| v * phase.1).sum();
@@ -115,8 +159,14 @@ fn values_that_no_client_changed_show_no_weight() {
     // A client of weight 0 adds no noise, like one that colludes.
     for weights in [WEIGHTS, [1200, 0, 907]] {
         let errors = frozen_errors(&known, weights);
-        assert!(errors.iter().all(|error| error.abs() < 15.0), "the residues are sums of weights");
-        assert!(average(errors.iter().copied()).abs() < 0.02, "the rounding is biased");
+        assert!(
+            errors.iter().all(|error| error.abs() < 15.0),
+            "the residues are sums of weights"
+        );
+        assert!(
+            average(errors.iter().copied()).abs() < 0.02,
+            "the rounding is biased"
+        );
         let score = evidence(&errors, &known, &weights);
         assert!(score < 5.0, "z = {score}");
     }
@@ -128,12 +178,20 @@ fn values_next_to_the_range_show_no_weight() {
     let distances = [1e-5, 3e-4, 1e-3, 3e-3, 1e-2, 0.3];
     let count = 20_000;
     let edge = 8.0 / DEFAULT_STEP;
-    let known: Vec<f64> =
-        distances.iter().flat_map(|distance| vec![edge - distance; count]).collect();
+    let known: Vec<f64> = distances
+        .iter()
+        .flat_map(|distance| vec![edge - distance; count])
+        .collect();
     let errors = frozen_errors(&known, WEIGHTS);
-    let biases: Vec<f64> = errors.chunks(count).map(|part| average(part.iter().copied())).collect();
+    let biases: Vec<f64> = errors
+        .chunks(count)
+        .map(|part| average(part.iter().copied()))
+        .collect();
     // The standard error of each is 0.011.
-    assert!(biases.iter().all(|bias| (bias - biases[0]).abs() < 0.1), "{biases:?}");
+    assert!(
+        biases.iter().all(|bias| (bias - biases[0]).abs() < 0.1),
+        "{biases:?}"
+    );
 }
 
 /// How much better than a linear guess an update is guessed from the sum, in correlation. The guess
@@ -145,8 +203,10 @@ fn excess(update: &[f64], sums: &[f64], bin_width: f64) -> f64 {
     for (sum, &value) in sums[..half].iter().zip(update) {
         learnt.entry(bin(sum)).or_default().push(value);
     }
-    let table: std::collections::HashMap<i64, f64> =
-        learnt.into_iter().map(|(bin, values)| (bin, average(values.into_iter()))).collect();
+    let table: std::collections::HashMap<i64, f64> = learnt
+        .into_iter()
+        .map(|(bin, values)| (bin, average(values.into_iter())))
+        .collect();
     let guess = |sum| table.get(&bin(sum)).copied().unwrap_or(0.0);
     let guesses: Vec<f64> = sums[half..].iter().map(guess).collect();
     correlation(&guesses, &update[half..]) - correlation(sums, update)
@@ -157,7 +217,9 @@ fn a_coarse_step_gives_no_update_away() {
     let mut rng = StdRng::seed_from_u64(2);
     let rows = [(); 3].map(|()| {
         let values = normals(400_000, 0.01, &mut rng).into_iter();
-        values.map(|value| value.clamp(-0.06, 0.06)).collect::<Vec<_>>()
+        values
+            .map(|value| value.clamp(-0.06, 0.06))
+            .collect::<Vec<_>>()
     });
     let updates = rows.each_ref().map(|row| Tensors::vector(row).unwrap());
     let sums = weighted_sum(updates.each_ref(), WEIGHTS, "--range 0.06 --bits 5");
@@ -170,19 +232,29 @@ fn a_coarse_step_gives_no_update_away() {
 #[test]
 fn sixteen_bit_checkpoints_that_barely_moved_are_not_given_away() {
     // 1.5, and the spacing of the type's numbers there.
-    for (dtype, centre, unit) in
-        [(DType::BF16, 0x3fc0, 1.0 / 128.0), (DType::F16, 0x3e00, 1.0 / 1024.0)]
-    {
+    for (dtype, centre, unit) in [
+        (DType::BF16, 0x3fc0, 1.0 / 128.0),
+        (DType::F16, 0x3e00, 1.0 / 1024.0),
+    ] {
         let mut rng = StdRng::seed_from_u64(3);
         let moves = [(); 3].map(|()| {
-            normals(200_000, 0.8, &mut rng).into_iter().map(f64::round).collect::<Vec<_>>()
+            normals(200_000, 0.8, &mut rng)
+                .into_iter()
+                .map(f64::round)
+                .collect::<Vec<_>>()
         });
         let updates = moves.each_ref().map(|units| {
-            let patterns: Vec<u16> = units.iter().map(|by| (centre + *by as i32) as u16).collect();
+            let patterns: Vec<u16> = units
+                .iter()
+                .map(|by| (centre + *by as i32) as u16)
+                .collect();
             halves(dtype, &patterns)
         });
         let sums = weighted_sum(updates.each_ref(), WEIGHTS, "");
-        let moved: Vec<f64> = sums.iter().map(|sum| (sum - 1.5 * TOTAL_WEIGHT) / unit).collect();
+        let moved: Vec<f64> = sums
+            .iter()
+            .map(|sum| (sum - 1.5 * TOTAL_WEIGHT) / unit)
+            .collect();
         for units in &moves {
             let gain = excess(units, &moved, 8.0);
             assert!(gain < 0.1, "{dtype}: {gain}");
@@ -193,7 +265,12 @@ fn sixteen_bit_checkpoints_that_barely_moved_are_not_given_away() {
 /// The first figure after `label` in a log.
 fn printed(log: &str, label: &str) -> f64 {
     let rest = log.split(label).nth(1).unwrap();
-    rest.split([',', ')', '\n']).next().unwrap().trim().parse().unwrap()
+    rest.split([',', ')', '\n'])
+        .next()
+        .unwrap()
+        .trim()
+        .parse()
+        .unwrap()
 }
 
 #[test]
@@ -205,19 +282,26 @@ fn the_printed_bound_holds_for_the_file() {
             let mut draw = || (top - rng.random_range(0..1500)) | (rng.random::<u16>() & 0x8000);
             halves(dtype, &(0..20_000).map(|_| draw()).collect::<Vec<_>>())
         });
-        let rows = updates.each_ref().map(|update| update.as_slice()[0].to_f64());
+        let rows = updates
+            .each_ref()
+            .map(|update| update.as_slice()[0].to_f64());
         for (weights, flags) in [([1; 3], ""), (WEIGHTS, "--max-weight 10000")] {
             let mut site = Site::new(0);
             let log = mean(&mut site, &updates[0], updates.each_ref(), weights, flags).log();
             let total = weights.iter().sum::<u64>() as f64;
             let mut worst = 0.0f64;
             for (index, found) in site.floats("mean.safetensors").into_iter().enumerate() {
-                let sum: f64 = (0..3).map(|row| rows[row][index] * weights[row] as f64).sum();
+                let sum: f64 = (0..3)
+                    .map(|row| rows[row][index] * weights[row] as f64)
+                    .sum();
                 worst = worst.max((found - sum / total).abs());
             }
             for label in ["the mean is within", ", error bound"] {
                 let bound = printed(&log, label);
-                assert!(worst <= bound && bound < 4.0 * worst, "off by {worst}:\n{log}");
+                assert!(
+                    worst <= bound && bound < 4.0 * worst,
+                    "off by {worst}:\n{log}"
+                );
             }
             let report = site.json("report.json");
             let stated = ["error_bound", "rounding_bound"].map(|key| report[key].as_f64().unwrap());
@@ -229,9 +313,18 @@ fn the_printed_bound_holds_for_the_file() {
 #[test]
 fn a_frozen_sixteen_bit_layer_comes_back_as_it_was() {
     // Zero, and the numbers around -1, 1/4 and the range.
-    let patterns = [0, 0xbf7f, 0xbf80, 0xbf81, 0x3e7f, 0x3e80, 0x3e81, 0x40ff, 0x4100].repeat(2000);
+    let patterns = [
+        0, 0xbf7f, 0xbf80, 0xbf81, 0x3e7f, 0x3e80, 0x3e81, 0x40ff, 0x4100,
+    ]
+    .repeat(2000);
     let layer = halves(DType::BF16, &patterns);
     let mut site = Site::new(0);
-    mean(&mut site, &layer, [&layer; 3], WEIGHTS, "--max-weight 10000");
+    mean(
+        &mut site,
+        &layer,
+        [&layer; 3],
+        WEIGHTS,
+        "--max-weight 10000",
+    );
     assert!(files::read(&site.path("mean.safetensors")).unwrap() == layer);
 }

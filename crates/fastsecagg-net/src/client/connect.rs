@@ -23,7 +23,10 @@ impl Connection {
     pub async fn ask(&mut self, frame: Vec<u8>, limit: usize) -> Result<Vec<u8>, Error> {
         // If the write fails, what the server said last is the better explanation.
         let _ = self.writer.send(frame).await;
-        self.reader.next(|| limit).await.map_err(|error| lost(error, "before it made an offer"))
+        self.reader
+            .next(|| limit)
+            .await
+            .map_err(|error| lost(error, "before it made an offer"))
     }
 
     pub async fn leave(self, reason: &str) {
@@ -88,8 +91,14 @@ async fn attempt(
         None => framing::split(socket),
     };
     let mut connection = Connection { reader, writer };
-    let hello = Hello { min_version: VERSION, max_version: VERSION, name: name.into() };
-    let answer = connection.ask(hello.to_frame(wire::MAGIC), wire::MAX_SMALL_FRAME).await?;
+    let hello = Hello {
+        min_version: VERSION,
+        max_version: VERSION,
+        name: name.into(),
+    };
+    let answer = connection
+        .ask(hello.to_frame(wire::MAGIC), wire::MAX_SMALL_FRAME)
+        .await?;
     let Welcome { version } = Frame::parse(&answer)?.unless_dismissed()?.read()?;
     if version != VERSION {
         let message = format!(

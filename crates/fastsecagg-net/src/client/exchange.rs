@@ -61,7 +61,10 @@ pub(super) async fn run(
     let (plan, mut actor) = (offer.plan(), Actor::new(fault, offer.plan()));
     let (mut phase, mut deadline) = (Phase::Keys, Instant::now() + patience(plan, Phase::Keys));
     let light_stripes = !plan.is_large() && plan.layout().length() <= LIGHT_COHORT;
-    let (mut idle, mut job) = (Some(session), None::<Pin<Box<dyn Future<Output = Step> + Send>>>);
+    let (mut idle, mut job) = (
+        Some(session),
+        None::<Pin<Box<dyn Future<Output = Step> + Send>>>,
+    );
     let (mut received, mut received_bytes) = (Vec::<Vec<u8>>::new(), 0);
     // After the aggregation's last frame, the stream belongs to the next aggregation.
     let (mut reading, mut writing, mut loss) = (true, true, None);
@@ -90,7 +93,9 @@ pub(super) async fn run(
                 && connection.writer.queued() <= SEND_AHEAD;
             if upload || !received.is_empty() {
                 let light = received_bytes <= LIGHT_WORK
-                    && received.iter().all(|frame| Kind::of(frame) == Some(Kind::Relay));
+                    && received
+                        .iter()
+                        .all(|frame| Kind::of(frame) == Some(Kind::Relay));
                 let frames = std::mem::take(&mut received);
                 received_bytes = 0;
                 job = Some(if light && (light_stripes || !upload) {

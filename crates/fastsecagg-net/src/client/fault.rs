@@ -45,7 +45,9 @@ impl FromStr for Stage {
         let stages = [Self::Keys, Self::Shares, Self::MidShares, Self::Sum];
         let found = stages.into_iter().find(|stage| stage.to_string() == name);
         found.ok_or_else(|| {
-            Error::settings(format!("unknown stage {name:?}; use keys, shares, mid-shares or sum"))
+            Error::settings(format!(
+                "unknown stage {name:?}; use keys, shares, mid-shares or sum"
+            ))
         })
     }
 }
@@ -96,7 +98,11 @@ pub(super) struct Actor {
 impl Actor {
     pub fn new(fault: Option<Fault>, plan: &Plan) -> Self {
         let to_middle = plan.share_bytes() * (plan.quorum() as u64 - 1) / 2;
-        Self { fault, to_middle, throttle: None }
+        Self {
+            fault,
+            to_middle,
+            throttle: None,
+        }
     }
 
     pub async fn send(
@@ -106,7 +112,9 @@ impl Actor {
         deadline: Instant,
     ) -> Result<(), Error> {
         let (Connection { reader, writer }, mut frame) = (connection, Bytes::from(frame));
-        let due = self.fault.and_then(|fault| Some((fault, self.cut(fault.stage, &frame)?)));
+        let due = self
+            .fault
+            .and_then(|fault| Some((fault, self.cut(fault.stage, &frame)?)));
         if let Some((Fault { stage, action }, cut)) = due {
             tracing::info!("acting out its fault at stage `{stage}`");
             self.fault = None;
@@ -119,13 +127,18 @@ impl Actor {
             match action {
                 FaultAction::Delay(pause) => {
                     sleep_until(
-                        Instant::now().checked_add(pause).map_or(deadline, |end| end.min(deadline)),
+                        Instant::now()
+                            .checked_add(pause)
+                            .map_or(deadline, |end| end.min(deadline)),
                     )
                     .await
                 }
                 FaultAction::Throttle(rate) => self.throttle = Some((rate.max(1), Instant::now())),
                 FaultAction::Exit => drop(
-                    timeout(LINGER, async { tokio::join!(writer.finish(), reader.drain()) }).await,
+                    timeout(LINGER, async {
+                        tokio::join!(writer.finish(), reader.drain())
+                    })
+                    .await,
                 ),
                 FaultAction::Hang => {
                     // Until the server gives up on this client or on the aggregation.
@@ -173,11 +186,14 @@ impl Actor {
 
     /// When a throttled link can be used again, if not now.
     pub fn link_free(&self) -> Option<Instant> {
-        self.throttle.map(|(_, free)| free).filter(|&free| free > Instant::now())
+        self.throttle
+            .map(|(_, free)| free)
+            .filter(|&free| free > Instant::now())
     }
 
     pub fn write_size(&self) -> usize {
-        self.throttle.map_or(usize::MAX, |(rate, _)| (rate / 20).max(1) as usize)
+        self.throttle
+            .map_or(usize::MAX, |(rate, _)| (rate / 20).max(1) as usize)
     }
 
     pub fn carried(&mut self, bytes: usize) {

@@ -66,7 +66,9 @@ impl Guard {
             let state_dir = ledger::default_state_dir();
             // Release 0.1 ran without a home directory. A ledger that is there is never passed over.
             let required = options.resubmit == Resubmit::Refuse
-                || state_dir.as_ref().is_ok_and(|path| Ledger::exists(path, name));
+                || state_dir
+                    .as_ref()
+                    .is_ok_and(|path| Ledger::exists(path, name));
             match state_dir.and_then(|path| Ledger::open(&path, name)) {
                 Ok(ledger) => guard.ledger = Some(ledger),
                 Err(error) if required => return Err(error),
@@ -87,7 +89,12 @@ impl Guard {
         offer: Offer,
         submission: &Submission,
     ) -> Result<Admitted, Error> {
-        let Submission { update, weight, context, .. } = submission;
+        let Submission {
+            update,
+            weight,
+            context,
+            ..
+        } = submission;
         let limits = machine.limits(&offer);
         let iteration = offer.iteration();
         let mut accept =
@@ -96,7 +103,10 @@ impl Guard {
             return Ok(self.admitted(accept(offer)?, None, self.complaint.as_deref()));
         };
 
-        let upload = Upload { iteration, fingerprint: fingerprint(update) };
+        let upload = Upload {
+            iteration,
+            fingerprint: fingerprint(update),
+        };
         let locked = ledger.lock()?;
         let history = locked.history(upload)?;
         refuse_repeat(self.resubmit, history, iteration)?;
@@ -134,7 +144,14 @@ impl Guard {
         if self.resubmit != Resubmit::Allow {
             warnings.extend(warning.map(str::to_owned));
         }
-        Admitted { session, warnings, permit: Permit { record, resubmit: self.resubmit } }
+        Admitted {
+            session,
+            warnings,
+            permit: Permit {
+                record,
+                resubmit: self.resubmit,
+            },
+        }
     }
 }
 
@@ -146,7 +163,9 @@ impl Permit {
 
     /// Records the upload. Another process may have made the same one since it was admitted.
     pub fn redeem(self) -> Result<(), Error> {
-        let Some((ledger, upload)) = self.record else { return Ok(()) };
+        let Some((ledger, upload)) = self.record else {
+            return Ok(());
+        };
         let locked = ledger.lock()?;
         refuse_repeat(self.resubmit, locked.history(upload)?, upload.iteration)?;
         locked.record(upload)

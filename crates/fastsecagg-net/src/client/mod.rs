@@ -73,7 +73,13 @@ pub struct Submission {
 impl Submission {
     /// An update of weight 1.
     pub fn new(update: Tensors) -> Self {
-        Self { update, weight: 1, context: Context::default(), iteration: None, fault: None }
+        Self {
+            update,
+            weight: 1,
+            context: Context::default(),
+            iteration: None,
+            fault: None,
+        }
     }
 }
 
@@ -203,7 +209,11 @@ impl Client {
         let examined = lock(&self.machine).examine(&frame?);
         let error = match examined {
             Ok(offer) if offer.iteration() >= wanted && Some(offer.iteration()) > after => {
-                return Ok(Invitation { client: self, connection, offer });
+                return Ok(Invitation {
+                    client: self,
+                    connection,
+                    offer,
+                });
             }
             Ok(offer) => ProtocolError::Policy(format!(
                 "the server offers iteration {}, and this client asked for {wanted} or later; it \
@@ -218,7 +228,13 @@ impl Client {
     async fn connect(&mut self) -> Result<Connection, Error> {
         lock(&self.machine).forget_key_pair();
         let patience = self.options.connect_timeout;
-        Box::pin(connect::connect(&self.address, &self.name, self.tls.as_ref(), patience)).await
+        Box::pin(connect::connect(
+            &self.address,
+            &self.name,
+            self.tls.as_ref(),
+            patience,
+        ))
+        .await
     }
 
     /// Keeps the connection after an abort. Otherwise leaves, saying why if the server cannot know.
@@ -232,7 +248,9 @@ impl Client {
             Error::Protocol(cause) => connection.leave(&cause.public_reason()).await,
             Error::AlreadySent { iteration } => {
                 self.next_iteration = iteration.saturating_add(1);
-                connection.leave("it has already sent its update for this iteration").await;
+                connection
+                    .leave("it has already sent its update for this iteration")
+                    .await;
             }
             Error::Ledger(_) => connection.leave("it cannot keep its ledger").await,
             _ => self.next_iteration = 0,
@@ -267,17 +285,31 @@ impl Invitation<'_> {
                 "this update is for iteration {wanted}, and the server has reached {iteration}"
             );
             self.decline(&reason).await;
-            return Err(ProtocolError::Dismissed { cause: Dismissal::Full, reason }.into());
+            return Err(ProtocolError::Dismissed {
+                cause: Dismissal::Full,
+                reason,
+            }
+            .into());
         }
-        let Self { client, mut connection, offer } = self;
+        let Self {
+            client,
+            mut connection,
+            offer,
+        } = self;
         let fault = submission.fault;
         let machine = client.machine.clone();
         let guard = client.guard.clone();
         let (admitted, compute) =
             offload(move || guard.admit(&mut lock(&machine), offer, &submission)).await;
         let result = match admitted {
-            Ok(Admitted { session, warnings, permit }) => {
-                warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            Ok(Admitted {
+                session,
+                warnings,
+                permit,
+            }) => {
+                warnings
+                    .iter()
+                    .for_each(|warning| tracing::warn!("{warning}"));
                 client.status.send_replace(ClientStatus {
                     compute,
                     warnings,
@@ -287,9 +319,20 @@ impl Invitation<'_> {
                 let last_upload = &mut client.last_upload;
                 let before_upload = async move {
                     *last_upload = Some(iteration).max(*last_upload);
-                    if permit.blocks() { offload(|| permit.redeem()).await.0 } else { Ok(()) }
+                    if permit.blocks() {
+                        offload(|| permit.redeem()).await.0
+                    } else {
+                        Ok(())
+                    }
                 };
-                exchange::run(&mut connection, session, before_upload, fault, &client.status).await
+                exchange::run(
+                    &mut connection,
+                    session,
+                    before_upload,
+                    fault,
+                    &client.status,
+                )
+                .await
             }
             Err(error) => Err(error),
         };

@@ -24,12 +24,19 @@ pub(super) async fn serve(
     address: SocketAddr,
 ) {
     let converse = async {
-        match timeout(hub.handshake_timeout, Box::pin(handshake(&hub, socket, address))).await {
+        match timeout(
+            hub.handshake_timeout,
+            Box::pin(handshake(&hub, socket, address)),
+        )
+        .await
+        {
             Ok(Some((name, mut reader, mut writer))) => {
                 tracing::debug!(client = name, %address, "connected");
                 hub.lock().welcome(peer, name, hub.handshake_timeout);
-                let (read, write) =
-                    (read(&hub, peer, &mut reader), write(&hub, peer, &signals, &mut writer));
+                let (read, write) = (
+                    read(&hub, peer, &mut reader),
+                    write(&hub, peer, &signals, &mut writer),
+                );
                 tokio::pin!(read, write);
                 tokio::select! {
                     () = &mut read => drop(write.await),
@@ -69,7 +76,11 @@ async fn handshake(
 ) -> Option<(String, Reader, Writer)> {
     let mut first = [0];
     framing::tune(&socket).ok()?;
-    socket.peek(&mut first).await.ok().filter(|&count| count > 0)?;
+    socket
+        .peek(&mut first)
+        .await
+        .ok()
+        .filter(|&count| count > 0)?;
     let ((mut reader, writer), member) = match (&hub.tls, first[0] == tls::FIRST_BYTE) {
         (Some(acceptor), true) => {
             let accepted =
@@ -85,15 +96,16 @@ async fn handshake(
             let cure = "the server runs roster mode; give this client --identity, --roster and --server-key";
             (framing::split(socket), Err(cure))
         }
-        (None, true) => {
-            (framing::split(socket), Err("it speaks TLS, and the server runs open mode"))
-        }
+        (None, true) => (
+            framing::split(socket),
+            Err("it speaks TLS, and the server runs open mode"),
+        ),
         (None, false) => (framing::split(socket), Ok(None)),
     };
     let name = match member {
-        Ok(member) => {
-            introduction(&mut reader).await.map(|name| member.map_or(name, str::to_owned))
-        }
+        Ok(member) => introduction(&mut reader)
+            .await
+            .map(|name| member.map_or(name, str::to_owned)),
         Err(reason) => Err(reason.into()),
     };
     match name {
@@ -108,8 +120,14 @@ async fn handshake(
 
 async fn introduction(reader: &mut Reader) -> Result<String, String> {
     let bytes = reader.next(|| MAX_SMALL_FRAME).await.unwrap_or_default();
-    let frame = Frame::parse(&bytes).ok().filter(|frame| frame.id == wire::MAGIC);
-    let Hello { min_version, max_version, name } = frame
+    let frame = Frame::parse(&bytes)
+        .ok()
+        .filter(|frame| frame.id == wire::MAGIC);
+    let Hello {
+        min_version,
+        max_version,
+        name,
+    } = frame
         .and_then(|frame| frame.read().ok())
         .ok_or("it does not speak the FastSecAgg protocol")?;
     if !(min_version..=max_version).contains(&VERSION) {
@@ -118,7 +136,9 @@ async fn introduction(reader: &mut Reader) -> Result<String, String> {
              {VERSION}; upgrade the older side"
         ));
     }
-    wire::check_name(&name).map(|()| name).map_err(|error| error.to_string())
+    wire::check_name(&name)
+        .map(|()| name)
+        .map_err(|error| error.to_string())
 }
 
 async fn read(hub: &Hub, peer: PeerId, reader: &mut Reader) {
@@ -141,7 +161,11 @@ async fn read(hub: &Hub, peer: PeerId, reader: &mut Reader) {
     let oversized = matches!(error, ReadError::Size(_));
     hub.lock().lose(
         peer,
-        if oversized { DropCause::Violation } else { DropCause::Disconnected },
+        if oversized {
+            DropCause::Violation
+        } else {
+            DropCause::Disconnected
+        },
         &error.to_string(),
     );
     if oversized {

@@ -21,12 +21,22 @@ const BACKLOG: u32 = 65_535;
 
 /// Returns how many connections the server can hold.
 pub(super) fn reserve_descriptors(clients: usize) -> Result<usize, Error> {
-    let (wanted, needed) = (2 * clients + SPARE_CONNECTIONS, clients + 16 + OTHER_DESCRIPTORS);
+    let (wanted, needed) = (
+        2 * clients + SPARE_CONNECTIONS,
+        clients + 16 + OTHER_DESCRIPTORS,
+    );
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let target = ((wanted + OTHER_DESCRIPTORS) as u64).min(maximum.unwrap_or(u64::MAX));
     let mut limit = current.unwrap_or(u64::MAX);
     if limit < target
-        && setrlimit(Resource::Nofile, Rlimit { current: Some(target), maximum }).is_ok()
+        && setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: Some(target),
+                maximum,
+            },
+        )
+        .is_ok()
     {
         limit = target;
     }
@@ -43,7 +53,10 @@ pub(super) async fn bind(
     address: &str,
     may_be_public: bool,
 ) -> Result<(TcpListener, SocketAddr), Error> {
-    let resolved = tokio::net::lookup_host(address).await.ok().and_then(|mut found| found.next());
+    let resolved = tokio::net::lookup_host(address)
+        .await
+        .ok()
+        .and_then(|mut found| found.next());
     let resolved = resolved.ok_or_else(|| {
         Error::settings(format!(
             "--listen takes HOST:PORT, such as 127.0.0.1:7878, not {address:?}"
@@ -56,14 +69,20 @@ pub(super) async fn bind(
         )));
     }
     let listen = || {
-        let socket = if resolved.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        let socket = if resolved.is_ipv4() {
+            TcpSocket::new_v4()?
+        } else {
+            TcpSocket::new_v6()?
+        };
         socket.set_reuseaddr(true)?;
         socket.bind(resolved)?;
         let listener = socket.listen(BACKLOG)?;
         listener.local_addr().map(|address| (listener, address))
     };
     listen().map_err(|error| {
-        Error::System(format!("cannot listen on {resolved}: {error}; choose another --listen"))
+        Error::System(format!(
+            "cannot listen on {resolved}: {error}; choose another --listen"
+        ))
     })
 }
 

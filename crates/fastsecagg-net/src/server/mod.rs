@@ -121,7 +121,11 @@ impl Server {
         let (socket, address) =
             listener::bind(address, plan.is_roster_mode() || options.open).await?;
         let hub = Arc::new(Hub::new(plan, options, most_connections)?);
-        Ok(Self { listener: tokio::spawn(listener::run(socket, hub.clone())), hub, address })
+        Ok(Self {
+            listener: tokio::spawn(listener::run(socket, hub.clone())),
+            hub,
+            address,
+        })
     }
 
     /// The address, with the real port if 0 was asked for.
@@ -158,14 +162,17 @@ impl Server {
             let changed = hub.changed.notified();
             let step = hub.lock().drive(|machine, now| {
                 machine.handle_timeout(now);
-                let time_left = machine.deadline().map(|deadline| deadline.saturating_sub(now));
+                let time_left = machine
+                    .deadline()
+                    .map(|deadline| deadline.saturating_sub(now));
                 (machine.take_sum_shares(), time_left)
             });
             match step {
                 Some((Some(sum_shares), _)) => {
                     let aggregated;
                     (aggregated, reconstruction) = offload(move || sum_shares.reconstruct()).await;
-                    hub.lock().drive(|machine, now| machine.finish(aggregated.as_ref(), now));
+                    hub.lock()
+                        .drive(|machine, now| machine.finish(aggregated.as_ref(), now));
                     result = aggregated.ok();
                 }
                 Some((None, Some(time_left))) => {
@@ -177,9 +184,15 @@ impl Server {
         let report = hub
             .lock()
             .drive(|machine, _| (machine.phase() == Phase::Over).then(|| machine.report().clone()));
-        let report = report.flatten().expect("the loop ends only with the aggregation");
+        let report = report
+            .flatten()
+            .expect("the loop ends only with the aggregation");
         match result.filter(|_| report.abort.is_none()) {
-            Some(aggregated) => Ok(Outcome { aggregated, report, reconstruction }),
+            Some(aggregated) => Ok(Outcome {
+                aggregated,
+                report,
+                reconstruction,
+            }),
             None => Err(Error::Aborted(Box::new(report))),
         }
     }

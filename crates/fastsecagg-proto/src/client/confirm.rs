@@ -33,14 +33,23 @@ impl Ballot {
             .clone()
             .flat_map(|peer| tag(peer, [peers.me, peer]).unwrap_or_default())
             .collect();
-        (Self { expected: members.map(|peer| tag(peer, [peer, peers.me])).collect() }, tags)
+        (
+            Self {
+                expected: members.map(|peer| tag(peer, [peer, peers.me])).collect(),
+            },
+            tags,
+        )
     }
 
     /// Counts the right tags in the body of `Confirmations`. A wrong one just does not count, so
     /// one broken client cannot stop the rest.
     pub fn count(mut self, body: &[u8], quorum: usize) -> Result<(), Error> {
         let (records, rest) = body.as_chunks::<{ RECORD_HEADER + TAG_BYTES }>();
-        ensure!(rest.is_empty(), Protocol, "a Confirmations message is malformed");
+        ensure!(
+            rest.is_empty(),
+            Protocol,
+            "a Confirmations message is malformed"
+        );
         let mut vouchers = 1;
         for [a, b, c, d, tag @ ..] in records {
             let sender = u32::from_le_bytes([*a, *b, *c, *d]) as usize;

@@ -43,8 +43,11 @@ pub(super) struct Sealed<'a> {
 impl Inbox {
     pub fn new(plan: &Plan, peers: &Peers, spare: &Spare) -> Result<Self, Error> {
         let size = plan.stripes.share_bytes() * plan.clients();
-        let kept =
-            spare.lock().ok().and_then(|mut spare| spare.take()).filter(|kept| kept.len() == size);
+        let kept = spare
+            .lock()
+            .ok()
+            .and_then(|mut spare| spare.take())
+            .filter(|kept| kept.len() == size);
         let texts = kept.map_or_else(|| Buffer::new(size), Ok).map_err(|error| {
             Error::Policy(format!(
                 "this client has no room for {size} bytes of shares ({error}); give it more memory"
@@ -85,14 +88,23 @@ impl Inbox {
             Error::Protocol("a Relay message is malformed, or has a share that is not due".into())
         };
         loop {
-            let (index, rest) = body.split_first_chunk::<RECORD_HEADER>().ok_or_else(malformed)?;
+            let (index, rest) = body
+                .split_first_chunk::<RECORD_HEADER>()
+                .ok_or_else(malformed)?;
             let index = u32::from_le_bytes(*index) as usize;
-            let sender =
-                self.senders.get_mut(index).filter(|_| index != peers.me).ok_or_else(malformed)?;
+            let sender = self
+                .senders
+                .get_mut(index)
+                .filter(|_| index != peers.me)
+                .ok_or_else(malformed)?;
             let stripe = plan.stripes.get(sender.stripes).ok_or_else(malformed)?;
-            let (chunk, rest) = rest.split_at_checked(stripe.chunk_len()).ok_or_else(malformed)?;
+            let (chunk, rest) = rest
+                .split_at_checked(stripe.chunk_len())
+                .ok_or_else(malformed)?;
             let (salt, bytes) = chunk.split_at(stripe.salt_len());
-            sender.key.get_or_insert_with(|| peers.share_key([index, peers.me], salt));
+            sender
+                .key
+                .get_or_insert_with(|| peers.share_key([index, peers.me], salt));
             sender.stripes += 1;
             sealed.push(Sealed {
                 sender: index,
@@ -118,8 +130,10 @@ impl Inbox {
             (chunk, text)
         });
         let open = |(chunk, text): (&Sealed<'_>, &mut [u8])| {
-            let (key, last) =
-                (self.senders[chunk.sender].key.as_ref(), chunk.stripe + 1 == plan.stripes.count());
+            let (key, last) = (
+                self.senders[chunk.sender].key.as_ref(),
+                chunk.stripe + 1 == plan.stripes.count(),
+            );
             (!key.is_some_and(|key| key.open(chunk.stripe, last, chunk.bytes, text)))
                 .then_some(chunk.sender)
         };
@@ -136,13 +150,17 @@ impl Inbox {
         peers: &Peers,
         survivors: &[bool],
     ) -> Result<Wiped<u8>, Error> {
-        let counted: Vec<usize> = (0..survivors.len()).filter(|&index| survivors[index]).collect();
+        let counted: Vec<usize> = (0..survivors.len())
+            .filter(|&index| survivors[index])
+            .collect();
         for &index in counted.iter().filter(|&&index| index != peers.me) {
             if self.senders[index].garbled {
                 return Err(peers.blame(index));
             }
-            let (whole, name) =
-                (self.senders[index].stripes == plan.stripes.count(), &peers.members[index].name);
+            let (whole, name) = (
+                self.senders[index].stripes == plan.stripes.count(),
+                &peers.members[index].name,
+            );
             ensure!(
                 whole,
                 Protocol,
@@ -161,8 +179,10 @@ impl Inbox {
         });
         let add = |(stripe, texts, out): (Stripe<'_>, &mut [u8], &mut [u8])| {
             for (scheme, part) in stripe.parts() {
-                let shares: Vec<&[u8]> =
-                    counted.iter().map(|index| &texts[index * out.len()..][part.clone()]).collect();
+                let shares: Vec<&[u8]> = counted
+                    .iter()
+                    .map(|index| &texts[index * out.len()..][part.clone()])
+                    .collect();
                 let sums = scheme
                     .field()
                     .sum_packed(&shares, stripe.blocks)

@@ -43,7 +43,10 @@ impl Limits {
             int_range: encoding.int_range.filter(|_| !integer_types.is_empty()),
             integer_types: hex::encode(&digest("types", &[integer_types.as_bytes()])[..16]),
         };
-        Self { max_weight: encoding.max_weight, values }
+        Self {
+            max_weight: encoding.max_weight,
+            values,
+        }
     }
 }
 

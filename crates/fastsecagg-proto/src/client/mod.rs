@@ -65,7 +65,10 @@ impl ClientSettings {
     pub fn anonymous(rng: &mut impl CryptoRng) -> Self {
         let name = format!("client-{:012x}", rng.next_u64() >> 16);
         let settings = Self::open(&name).expect("the name is short and printable");
-        Self { anonymous: true, ..settings }
+        Self {
+            anonymous: true,
+            ..settings
+        }
     }
 
     /// A client in roster mode, which trusts its own copy of the roster and not the server.
@@ -77,7 +80,10 @@ impl ClientSettings {
             "this client's identity {name:?} is not on its roster; add {name}.pub to every copy of the roster"
         );
         let settings = Self::open(name)?;
-        Ok(Self { membership: Some((identity, roster)), ..settings })
+        Ok(Self {
+            membership: Some((identity, roster)),
+            ..settings
+        })
     }
 
     /// The name in logs and reports.
@@ -126,14 +132,20 @@ impl ClientSettings {
                 ""
             }
         );
-        let least = self.min_privacy.or(roster.map(default_privacy)).unwrap_or(0);
+        let least = self
+            .min_privacy
+            .or(roster.map(default_privacy))
+            .unwrap_or(0);
         ensure!(
             privacy >= least,
             Policy,
             "the server offers privacy against {privacy} colluders and this client requires {least}; \
              raise the server's --privacy, or lower --min-privacy if you accept that"
         );
-        let most = self.max_dropouts.or(roster.map(|_| clients.div_ceil(3))).unwrap_or(usize::MAX);
+        let most = self
+            .max_dropouts
+            .or(roster.map(|_| clients.div_ceil(3)))
+            .unwrap_or(usize::MAX);
         ensure!(
             dropouts <= most,
             Policy,
@@ -200,9 +212,15 @@ impl Client {
     /// Checks an offer's parameters, and holds them to this client's policy.
     pub fn examine(&self, bytes: &[u8]) -> Result<Offer, Error> {
         let frame = Frame::parse(bytes)?.unless_dismissed()?;
-        let wire::Offer { iteration, last_iteration, terms } = frame.read()?;
+        let wire::Offer {
+            iteration,
+            last_iteration,
+            terms,
+        } = frame.read()?;
         let plan = Plan::from_terms(terms).map_err(|error| {
-            Error::Protocol(printable(&format!("the server's offer is invalid: {error}")))
+            Error::Protocol(printable(&format!(
+                "the server's offer is invalid: {error}"
+            )))
         })?;
         self.settings.check_policy(&plan)?;
         let digest = digest("offer", &[&frame.id, frame.body]);
@@ -241,7 +259,11 @@ impl Client {
         rng: &mut impl CryptoRng,
     ) -> Result<Session, Error> {
         ensure!(
-            offer.plan.terms.context.is_none_or(|wanted| wanted == context.0),
+            offer
+                .plan
+                .terms
+                .context
+                .is_none_or(|wanted| wanted == context.0),
             Policy,
             "this client's context differs from the server's, so it may have trained on another \
              model; give both the same --context"

@@ -24,7 +24,10 @@ pub(super) struct Keyring {
 
 impl Keyring {
     pub fn new(secret: &[u8; 32]) -> Self {
-        Self { pair: KeyPair::new(secret), known: Mutex::default() }
+        Self {
+            pair: KeyPair::new(secret),
+            known: Mutex::default(),
+        }
     }
 
     pub fn generate(rng: &mut impl CryptoRng) -> Self {
@@ -58,7 +61,11 @@ impl Peers {
         keyring: &Keyring,
         frame: Frame<'_>,
     ) -> Result<Self, Error> {
-        let KeyList { cipher, context, members } = frame.read()?;
+        let KeyList {
+            cipher,
+            context,
+            members,
+        } = frame.read()?;
         let (plan, count) = (&offer.plan, members.len());
         ensure!(
             Cipher::from_code(cipher).is_some(),
@@ -78,7 +85,9 @@ impl Peers {
         );
         ensure!(
             members.is_sorted_by(|a, b| a.position < b.position)
-                && members.iter().all(|member| member.position < plan.terms.clients),
+                && members
+                    .iter()
+                    .all(|member| member.position < plan.terms.clients),
             Protocol,
             "the key list repeats a position, or has one beyond the cohort"
         );
@@ -91,14 +100,20 @@ impl Peers {
             "the key list has an invalid name, or repeats a name or a key"
         );
         // Our own fresh nonce is what makes the transcript new.
-        let me = members.iter().position(|m| m.name == settings.name && m.advert == sent.advert);
+        let me = members
+            .iter()
+            .position(|m| m.name == settings.name && m.advert == sent.advert);
         let me = me.ok_or_else(|| {
             Error::Protocol("the key list lacks this client's own key: it is old or altered".into())
         })?;
 
         let known =
             std::mem::take(&mut *keyring.known.lock().unwrap_or_else(PoisonError::into_inner));
-        let meet = |Member { position, name, advert }: Member| {
+        let meet = |Member {
+                        position,
+                        name,
+                        advert,
+                    }: Member| {
             if let Some(roster) = settings.roster() {
                 let statement = advert_statement(&offer.digest, &context, &name, &advert);
                 ensure!(
@@ -108,12 +123,24 @@ impl Peers {
                      client's roster: the rosters differ, or the server is lying"
                 );
             }
-            let agree = || keyring.pair.agree(&advert.key).map(|shared| PairSecret::new(&shared));
+            let agree = || {
+                keyring
+                    .pair
+                    .agree(&advert.key)
+                    .map(|shared| PairSecret::new(&shared))
+            };
             let secret = known.get(&advert.key).cloned().or_else(agree);
             let secret = secret.ok_or_else(|| {
                 Error::Protocol(format!("the key of {name:?} is of low order or malformed"))
             })?;
-            Ok((advert.key, Peer { name, position: position as usize, secret }))
+            Ok((
+                advert.key,
+                Peer {
+                    name,
+                    position: position as usize,
+                    secret,
+                },
+            ))
         };
         let met = parallel::map(count >= MANY_PEERS, members, meet)
             .into_iter()
@@ -123,7 +150,12 @@ impl Peers {
             *keyring.known.lock().unwrap_or_else(PoisonError::into_inner) = secrets.collect();
         }
         let members = met.into_iter().map(|(_, peer)| peer).collect();
-        Ok(Self { me, transcript: Transcript::new(&offer.digest, frame.body), members, cipher })
+        Ok(Self {
+            me,
+            transcript: Transcript::new(&offer.digest, frame.body),
+            members,
+            cipher,
+        })
     }
 
     /// Everyone else's index, in order.
@@ -139,6 +171,8 @@ impl Peers {
     }
 
     pub fn blame(&self, sender: usize) -> Error {
-        Error::BadShare { sender: self.members[sender].name.clone() }
+        Error::BadShare {
+            sender: self.members[sender].name.clone(),
+        }
     }
 }

@@ -32,10 +32,21 @@ pub struct Session {
 
 /// Each transition consumes the state before it, so none can happen twice.
 pub(super) enum State {
-    Advertised { input: Input, sent: Advertise, keyring: Arc<Keyring> },
+    Advertised {
+        input: Input,
+        sent: Advertise,
+        keyring: Arc<Keyring>,
+    },
     Sharing(Box<Sharing>),
-    Confirming { ballot: Ballot, sum_share: Wiped<u8>, included: Vec<String> },
-    Released { included: Vec<String>, result: Vec<u8> },
+    Confirming {
+        ballot: Ballot,
+        sum_share: Wiped<u8>,
+        included: Vec<String>,
+    },
+    Released {
+        included: Vec<String>,
+        result: Vec<u8>,
+    },
     Complete(Completion),
     Closed,
 }
@@ -73,16 +84,30 @@ impl Session {
     ) -> Self {
         let (key, settings) = (keyring.pair.public(), client.settings.clone());
         let nonce = wire::nonce::draw(input.rounding, rng);
-        let mut advert = Advert { key, nonce, fast_aes: has_fast_aes(), signature: None };
+        let mut advert = Advert {
+            key,
+            nonce,
+            fast_aes: has_fast_aes(),
+            signature: None,
+        };
         let statement = advert_statement(&offer.digest, &context.0, &settings.name, &advert);
-        advert.signature = settings.identity().map(|identity| identity.sign(&statement));
-        let sent = Advertise { context: context.0, advert };
+        advert.signature = settings
+            .identity()
+            .map(|identity| identity.sign(&statement));
+        let sent = Advertise {
+            context: context.0,
+            advert,
+        };
         let outbox = [Accept {}.to_frame(offer.id), sent.to_frame(offer.id)].into();
         Self {
             settings,
             spare: client.spare.clone(),
             offer,
-            state: State::Advertised { input, sent, keyring },
+            state: State::Advertised {
+                input,
+                sent,
+                keyring,
+            },
             outbox,
         }
     }
@@ -119,7 +144,11 @@ impl Session {
 
     /// The outcome, once the server has announced success.
     pub fn completion(&self) -> Option<&Completion> {
-        if let State::Complete(completion) = &self.state { Some(completion) } else { None }
+        if let State::Complete(completion) = &self.state {
+            Some(completion)
+        } else {
+            None
+        }
     }
 
     /// Whether there are shares left to make.
@@ -129,10 +158,16 @@ impl Session {
 
     /// Makes the next megabyte or so of shares. The caller sets the pace, which bounds memory.
     pub fn upload(&mut self) -> Result<(), Error> {
-        let State::Sharing(sharing) = &mut self.state else { return Ok(()) };
-        let Some(upload) = &mut sharing.upload else { return Ok(()) };
+        let State::Sharing(sharing) = &mut self.state else {
+            return Ok(());
+        };
+        let Some(upload) = &mut sharing.upload else {
+            return Ok(());
+        };
         let frames = upload.step(&self.offer, &sharing.peers, &mut sharing.inbox);
-        sharing.upload.take_if(|upload| upload.is_finished(&self.offer));
+        sharing
+            .upload
+            .take_if(|upload| upload.is_finished(&self.offer));
         let result = frames.map(|frames| self.outbox.extend(frames));
         self.close_on_error(result)
     }
@@ -190,11 +225,22 @@ impl Session {
     ) -> Result<State, Error> {
         let (plan, frame, kind) = (&self.offer.plan, run[0], run[0].kind);
         match (state, kind) {
-            (State::Advertised { input, sent, keyring }, Kind::KeyList) => {
+            (
+                State::Advertised {
+                    input,
+                    sent,
+                    keyring,
+                },
+                Kind::KeyList,
+            ) => {
                 let peers = Peers::verify(&self.settings, &self.offer, &sent, &keyring, frame)?;
                 let upload = Some(Upload::new(&self.offer, &peers, input, rng));
                 let inbox = Inbox::new(plan, &peers, &self.spare)?;
-                Ok(State::Sharing(Box::new(Sharing { peers, upload, inbox })))
+                Ok(State::Sharing(Box::new(Sharing {
+                    peers,
+                    upload,
+                    inbox,
+                })))
             }
             (State::Sharing(mut sharing), Kind::Relay) => {
                 let (Sharing { peers, inbox, .. }, mut sealed) = (&mut *sharing, Vec::new());
@@ -206,11 +252,24 @@ impl Session {
             (State::Sharing(sharing), Kind::Survivors) if sharing.upload.is_none() => {
                 self.sum(*sharing, frame.read()?)
             }
-            (State::Confirming { ballot, sum_share, included }, Kind::Confirmations) => {
+            (
+                State::Confirming {
+                    ballot,
+                    sum_share,
+                    included,
+                },
+                Kind::Confirmations,
+            ) => {
                 ballot.count(frame.body, plan.quorum())?;
                 Ok(self.release(&sum_share, included))
             }
-            (State::Released { included, mut result }, Kind::Result) if plan.shares_result() => {
+            (
+                State::Released {
+                    included,
+                    mut result,
+                },
+                Kind::Result,
+            ) if plan.shares_result() => {
                 frame.append_to(&mut result, plan.result_bytes)?;
                 Ok(State::Released { included, result })
             }
@@ -230,17 +289,25 @@ impl Session {
                     error_bound,
                 }))
             }
-            _ => Err(Error::Protocol(format!("the server sent a {kind:?} message out of turn"))),
+            _ => Err(Error::Protocol(format!(
+                "the server sent a {kind:?} message out of turn"
+            ))),
         }
     }
 
     fn sum(&mut self, sharing: Sharing, set: Survivors) -> Result<State, Error> {
         let (plan, Sharing { peers, inbox, .. }) = (&self.offer.plan, sharing);
-        let survivors = set.flags(peers.members.len()).filter(|flags| flags[peers.me]);
+        let survivors = set
+            .flags(peers.members.len())
+            .filter(|flags| flags[peers.me]);
         let survivors = survivors.ok_or_else(|| {
             Error::Protocol("the survivor set is malformed or lacks this client".into())
         })?;
-        let counted = peers.members.iter().zip(&survivors).filter(|(_, survives)| **survives);
+        let counted = peers
+            .members
+            .iter()
+            .zip(&survivors)
+            .filter(|(_, survives)| **survives);
         let included: Vec<String> = counted.map(|(peer, _)| peer.name.clone()).collect();
         let (count, quorum) = (included.len(), plan.quorum());
         ensure!(
@@ -254,13 +321,27 @@ impl Session {
             return Ok(self.release(&sum_share, included));
         }
         let (ballot, tags) = Ballot::new(&peers, &survivors, &set.bitmap);
-        self.outbox.push_back(wire::frame(Kind::Confirm, self.offer.id, &tags));
-        Ok(State::Confirming { ballot, sum_share, included })
+        self.outbox
+            .push_back(wire::frame(Kind::Confirm, self.offer.id, &tags));
+        Ok(State::Confirming {
+            ballot,
+            sum_share,
+            included,
+        })
     }
 
     fn release(&mut self, sum_share: &[u8], included: Vec<String>) -> State {
         let frame_bytes = self.offer.plan.frame_bytes();
-        self.outbox.extend(wire::parts(Kind::SumShare, self.offer.id, 0, sum_share, frame_bytes));
-        State::Released { included, result: Vec::new() }
+        self.outbox.extend(wire::parts(
+            Kind::SumShare,
+            self.offer.id,
+            0,
+            sum_share,
+            frame_bytes,
+        ));
+        State::Released {
+            included,
+            result: Vec::new(),
+        }
     }
 }

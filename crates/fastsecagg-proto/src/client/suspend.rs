@@ -60,14 +60,35 @@ impl Session {
         let busy = || Error::Settings("a session can be suspended only between rounds".into());
         let (state, bulk): (_, Vec<Wiped<u8>>) = match self.state {
             _ if !self.outbox.is_empty() => return Err(busy()),
-            State::Advertised { input, sent, keyring } => {
-                let dtypes = input.tensors().iter().map(|t| t.spec().dtype().to_string()).collect();
+            State::Advertised {
+                input,
+                sent,
+                keyring,
+            } => {
+                let dtypes = input
+                    .tensors()
+                    .iter()
+                    .map(|t| t.spec().dtype().to_string())
+                    .collect();
                 let secret = Zeroizing::new(*keyring.pair.secret());
-                let bulk = input.tensors().iter().map(|tensor| tensor.bytes().to_vec().into());
-                (Saved::Advertised { dtypes, weight: input.weight(), sent, secret }, bulk.collect())
+                let bulk = input
+                    .tensors()
+                    .iter()
+                    .map(|tensor| tensor.bytes().to_vec().into());
+                (
+                    Saved::Advertised {
+                        dtypes,
+                        weight: input.weight(),
+                        sent,
+                        secret,
+                    },
+                    bulk.collect(),
+                )
             }
             State::Sharing(sharing) if sharing.upload.is_none() && sharing.inbox.is_empty() => {
-                let Sharing { peers, mut inbox, .. } = *sharing;
+                let Sharing {
+                    peers, mut inbox, ..
+                } = *sharing;
                 let texts = self
                     .offer
                     .plan
@@ -77,15 +98,21 @@ impl Session {
                     .collect();
                 (Saved::Uploaded { peers }, texts)
             }
-            State::Confirming { ballot, sum_share, included } => {
-                (Saved::Confirming { ballot, included }, vec![sum_share])
-            }
+            State::Confirming {
+                ballot,
+                sum_share,
+                included,
+            } => (Saved::Confirming { ballot, included }, vec![sum_share]),
             State::Released { included, result } if result.is_empty() => {
                 (Saved::Released { included }, Vec::new())
             }
             _ => return Err(busy()),
         };
-        let header = Header { name: self.settings.name.clone(), offer: self.offer.frame, state };
+        let header = Header {
+            name: self.settings.name.clone(),
+            offer: self.offer.frame,
+            state,
+        };
         let header = Wiped::from(wire::to_bytes(&header));
         let length = (header.len() as u64).to_le_bytes();
         let mut parts = vec![TAG, &length, &header];
@@ -104,7 +131,11 @@ impl Client {
         let damaged =
             || Error::Settings("the suspended session is damaged, or from a later release".into());
         let (Header { name, offer, state }, bulk) = split(bytes).ok_or_else(damaged)?;
-        ensure!(name == self.settings.name, Settings, "the suspended session belongs to {name:?}");
+        ensure!(
+            name == self.settings.name,
+            Settings,
+            "the suspended session belongs to {name:?}"
+        );
         let offer = self.examine(&offer)?;
         let plan = &offer.plan;
         let share = || {
@@ -113,7 +144,12 @@ impl Client {
                 .ok_or_else(damaged)
         };
         let state = match state {
-            Saved::Advertised { dtypes, weight, sent, secret } => {
+            Saved::Advertised {
+                dtypes,
+                weight,
+                sent,
+                secret,
+            } => {
                 let (mut rest, mut tensors) = (bulk, Vec::new());
                 for (wanted, dtype) in plan.template().specs().iter().zip(dtypes) {
                     let spec = TensorSpec::new(wanted.name(), dtype.parse()?, wanted.shape())?;
@@ -121,23 +157,39 @@ impl Client {
                     tensors.push(Tensor::from_bytes(spec, data.to_vec())?);
                 }
                 let input =
-                    plan.codec.admit(&Tensors::new(tensors)?, weight, self.settings.clip)?;
-                State::Advertised { input, sent, keyring: Arc::new(Keyring::new(&secret)) }
+                    plan.codec
+                        .admit(&Tensors::new(tensors)?, weight, self.settings.clip)?;
+                State::Advertised {
+                    input,
+                    sent,
+                    keyring: Arc::new(Keyring::new(&secret)),
+                }
             }
             Saved::Uploaded { peers }
                 if peers.me < peers.members.len() && peers.members.len() <= plan.clients() =>
             {
                 let (mut inbox, share) = (Inbox::new(plan, &peers, &self.spare)?, share()?);
                 for stripe in plan.stripes.iter() {
-                    inbox.own_text(&peers, &stripe).copy_from_slice(&share[stripe.bytes]);
+                    inbox
+                        .own_text(&peers, &stripe)
+                        .copy_from_slice(&share[stripe.bytes]);
                 }
-                State::Sharing(Box::new(Sharing { peers, upload: None, inbox }))
+                State::Sharing(Box::new(Sharing {
+                    peers,
+                    upload: None,
+                    inbox,
+                }))
             }
             Saved::Uploaded { .. } => return Err(damaged()),
-            Saved::Confirming { ballot, included } => {
-                State::Confirming { ballot, sum_share: share()?, included }
-            }
-            Saved::Released { included } => State::Released { included, result: Vec::new() },
+            Saved::Confirming { ballot, included } => State::Confirming {
+                ballot,
+                sum_share: share()?,
+                included,
+            },
+            Saved::Released { included } => State::Released {
+                included,
+                result: Vec::new(),
+            },
         };
         Ok(Session {
             settings: self.settings.clone(),

@@ -40,11 +40,26 @@ impl Upload {
     /// after Round 0 and resumed twice still repeats neither.
     pub fn new(offer: &Offer, peers: &Peers, input: Input, rng: &mut impl CryptoRng) -> Self {
         let (seed, salt): (_, [u8; SALT_BYTES]) = (Zeroizing::new(rng.random()), rng.random());
-        let keys = peers.others().map(|other| peers.share_key([peers.me, other], &salt)).collect();
-        let cores =
-            if offer.plan.is_large() { rayon::current_num_threads().min(MOST_CORES) } else { 1 };
+        let keys = peers
+            .others()
+            .map(|other| peers.share_key([peers.me, other], &salt))
+            .collect();
+        let cores = if offer.plan.is_large() {
+            rayon::current_num_threads().min(MOST_CORES)
+        } else {
+            1
+        };
         let scratch = (0..cores).map(|_| Wiped::default()).collect();
-        Self { source: Source { input, seed, salt, keys }, next_stripe: 0, scratch }
+        Self {
+            source: Source {
+                input,
+                seed,
+                salt,
+                keys,
+            },
+            next_stripe: 0,
+            scratch,
+        }
     }
 
     pub fn is_finished(&self, offer: &Offer) -> bool {
@@ -104,35 +119,58 @@ impl Source {
         if scratch.len() < fields.len() * stripe.secrets {
             *scratch = Wiped::zeroed(fields.len() * stripe.secrets);
         }
-        let mut residues: Vec<&mut [u32]> =
-            scratch.chunks_exact_mut(stripe.secrets).take(fields.len()).collect();
-        plan.codec.encode(&self.input, stripe.place.clone(), fields, &mut rng, &mut residues);
+        let mut residues: Vec<&mut [u32]> = scratch
+            .chunks_exact_mut(stripe.secrets)
+            .take(fields.len())
+            .collect();
+        plan.codec.encode(
+            &self.input,
+            stripe.place.clone(),
+            fields,
+            &mut rng,
+            &mut residues,
+        );
 
         let (chunk_len, salt_len) = (stripe.chunk_len(), stripe.salt_len());
         let per_frame = (plan.frame_bytes() - SHARES_HEADER) / chunk_len;
         let blank_frame = |first: usize| {
             let body = SHARES_HEADER + per_frame.min(self.keys.len() - first) * chunk_len;
             let mut frame = wire::begin(Kind::Shares, offer.id, body);
-            frame.extend([stripe.index, first].iter().flat_map(|&n| (n as u32).to_le_bytes()));
+            frame.extend(
+                [stripe.index, first]
+                    .iter()
+                    .flat_map(|&n| (n as u32).to_le_bytes()),
+            );
             frame.resize(HEADER_BYTES + body, 0);
             wire::finish(Kind::Shares, frame)
         };
-        let mut frames: Vec<Vec<u8>> =
-            (0..self.keys.len()).step_by(per_frame).map(blank_frame).collect();
-        let bodies = frames.iter_mut().map(|frame| &mut frame[HEADER_BYTES + SHARES_HEADER..]);
-        let mut chunks: Vec<&mut [u8]> =
-            bodies.flat_map(|body| body.chunks_exact_mut(chunk_len)).collect();
+        let mut frames: Vec<Vec<u8>> = (0..self.keys.len())
+            .step_by(per_frame)
+            .map(blank_frame)
+            .collect();
+        let bodies = frames
+            .iter_mut()
+            .map(|frame| &mut frame[HEADER_BYTES + SHARES_HEADER..]);
+        let mut chunks: Vec<&mut [u8]> = bodies
+            .flat_map(|body| body.chunks_exact_mut(chunk_len))
+            .collect();
         let mut own = Wiped::zeroed(stripe.bytes.len());
 
         // Shares are packed straight into the frames, and encrypted where they lie.
         for ((scheme, part), secrets) in stripe.parts().zip(residues) {
             let checks = stripe.checks(scheme.field(), &peers.transcript, secrets);
             secrets[stripe.place.1.len()..].copy_from_slice(&checks);
-            let texts = chunks.iter_mut().map(|chunk| &mut chunk[salt_len..]).chain([&mut own[..]]);
-            let positions =
-                peers.others().chain([peers.me]).map(|index| peers.members[index].position);
-            let mut outputs: Vec<_> =
-                positions.zip(texts.map(|text| &mut text[part.clone()])).collect();
+            let texts = chunks
+                .iter_mut()
+                .map(|chunk| &mut chunk[salt_len..])
+                .chain([&mut own[..]]);
+            let positions = peers
+                .others()
+                .chain([peers.me])
+                .map(|index| peers.members[index].position);
+            let mut outputs: Vec<_> = positions
+                .zip(texts.map(|text| &mut text[part.clone()]))
+                .collect();
             scheme.share_packed(secrets, &mut rng, &mut outputs)?;
         }
         for (chunk, key) in chunks.into_iter().zip(&self.keys) {

@@ -8,7 +8,10 @@ pub(super) fn about(input: &Input, encoding: &Encoding) -> Vec<String> {
     if input.clipped > 0 {
         let count = input.clipped;
         let plural = if count == 1 { "" } else { "s" };
-        warnings.push(format!("{count} value{plural} clipped to [-{0}, {0}]", encoding.range));
+        warnings.push(format!(
+            "{count} value{plural} clipped to [-{0}, {0}]",
+            encoding.range
+        ));
     }
     if let Some(tensors) = listed(&input.below_step) {
         warnings.push(format!(

@@ -23,8 +23,18 @@ pub struct KeyPair {
 impl KeyPair {
     /// The pair of this secret, on the fastest implementation.
     pub fn new(secret: &[u8; 32]) -> Self {
-        let assembly = cfg!(all(unix, any(target_arch = "x86_64", target_arch = "aarch64")));
-        Self::on(if assembly { X25519::AwsLc } else { X25519::Portable }, secret)
+        let assembly = cfg!(all(
+            unix,
+            any(target_arch = "x86_64", target_arch = "aarch64")
+        ));
+        Self::on(
+            if assembly {
+                X25519::AwsLc
+            } else {
+                X25519::Portable
+            },
+            secret,
+        )
     }
 
     /// The pair of this secret, on a given implementation.
@@ -33,7 +43,11 @@ impl KeyPair {
             .then(|| PrivateKey::from_private_key(&agreement::X25519, secret).ok())
             .flatten();
         let secret = StaticSecret::from(*secret);
-        Self { public: PublicKey::from(&secret).to_bytes(), secret, fast }
+        Self {
+            public: PublicKey::from(&secret).to_bytes(),
+            secret,
+            fast,
+        }
     }
 
     /// The public key.
@@ -54,7 +68,9 @@ impl KeyPair {
         }
         let Some(fast) = &self.fast else {
             let shared = self.secret.diffie_hellman(&PublicKey::from(*peer));
-            return shared.was_contributory().then(|| Zeroizing::new(shared.to_bytes()));
+            return shared
+                .was_contributory()
+                .then(|| Zeroizing::new(shared.to_bytes()));
         };
         // AWS-LC refuses an all-zero result itself.
         let peer = UnparsedPublicKey::new(&agreement::X25519, peer);
@@ -88,8 +104,11 @@ mod tests {
                 [X25519::AwsLc, X25519::Portable].map(|on| KeyPair::on(on, &secret));
             assert!(fast.fast.is_some() && portable.fast.is_none());
             // Arbitrary bytes cover the twist and non-canonical keys as well.
-            let peer =
-                if round % 2 == 0 { KeyPair::new(&rng.random()).public() } else { rng.random() };
+            let peer = if round % 2 == 0 {
+                KeyPair::new(&rng.random()).public()
+            } else {
+                rng.random()
+            };
             assert_eq!(fast.agree(&peer), portable.agree(&peer));
             assert_eq!(fast.agree(&peer).is_some(), peer[31] < 0x80);
         }
@@ -107,7 +126,11 @@ mod tests {
         ] {
             let key = hex::decode(key).unwrap().try_into().unwrap();
             assert!(!is_sound_key(&key));
-            assert!(KeyPair::on(X25519::Portable, &[7; 32]).agree(&key).is_none());
+            assert!(
+                KeyPair::on(X25519::Portable, &[7; 32])
+                    .agree(&key)
+                    .is_none()
+            );
         }
     }
 }

@@ -33,7 +33,11 @@ impl Cipher {
 
 impl fmt::Display for Cipher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(if *self == Self::Aes256Gcm { "aes-256-gcm" } else { "chacha20-poly1305" })
+        f.pad(if *self == Self::Aes256Gcm {
+            "aes-256-gcm"
+        } else {
+            "chacha20-poly1305"
+        })
     }
 }
 
@@ -41,11 +45,14 @@ impl FromStr for Cipher {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        Self::ALL.into_iter().find(|cipher| cipher.to_string() == name).ok_or_else(|| {
-            Error::Settings(format!(
-                "unknown cipher {name:?}; use auto, chacha20-poly1305 or aes-256-gcm"
-            ))
-        })
+        Self::ALL
+            .into_iter()
+            .find(|cipher| cipher.to_string() == name)
+            .ok_or_else(|| {
+                Error::Settings(format!(
+                    "unknown cipher {name:?}; use auto, chacha20-poly1305 or aes-256-gcm"
+                ))
+            })
     }
 }
 
@@ -86,18 +93,24 @@ impl ShareKey {
     /// Encrypts all but the last [`TAG_BYTES`] of `chunk` in place, and puts the tag there.
     pub fn seal(&self, stripe: usize, last: bool, chunk: &mut [u8]) {
         const FITS: &str = "a chunk is far below the cipher's length limit";
-        let (label, (text, tag)) =
-            (label(stripe, last), chunk.split_at_mut(chunk.len() - TAG_BYTES));
+        let (label, (text, tag)) = (
+            label(stripe, last),
+            chunk.split_at_mut(chunk.len() - TAG_BYTES),
+        );
         match self.cipher {
             Cipher::Aes256Gcm => {
                 let nonce = Nonce::assume_unique_for_key(label);
-                let sealed = self.aes().seal_in_place_separate_tag(nonce, Aad::from(label), text);
+                let sealed = self
+                    .aes()
+                    .seal_in_place_separate_tag(nonce, Aad::from(label), text);
                 tag.copy_from_slice(sealed.expect(FITS).as_ref());
             }
             Cipher::ChaCha20Poly1305 => {
                 let cipher = ChaCha20Poly1305::new((&*self.bytes).into());
                 tag.copy_from_slice(
-                    &cipher.encrypt_inout_detached(&label.into(), &label, text.into()).expect(FITS),
+                    &cipher
+                        .encrypt_inout_detached(&label.into(), &label, text.into())
+                        .expect(FITS),
                 );
             }
         }
@@ -114,11 +127,15 @@ impl ShareKey {
         match self.cipher {
             Cipher::Aes256Gcm => {
                 let nonce = Nonce::assume_unique_for_key(label);
-                self.aes().open_separate_gather(nonce, Aad::from(label), sealed, tag, text).is_ok()
+                self.aes()
+                    .open_separate_gather(nonce, Aad::from(label), sealed, tag, text)
+                    .is_ok()
             }
             Cipher::ChaCha20Poly1305 => InOutBuf::new(sealed, text).is_ok_and(|buffer| {
                 let cipher = ChaCha20Poly1305::new((&*self.bytes).into());
-                cipher.decrypt_inout_detached(&label.into(), &label, buffer, tag.into()).is_ok()
+                cipher
+                    .decrypt_inout_detached(&label.into(), &label, buffer, tag.into())
+                    .is_ok()
             }),
         }
     }

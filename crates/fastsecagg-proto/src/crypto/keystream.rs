@@ -13,7 +13,10 @@ use super::has_fast_aes;
 pub struct Keystream(Source);
 
 enum Source {
-    Aes { key: Box<EncryptingKey>, counter: u128 },
+    Aes {
+        key: Box<EncryptingKey>,
+        counter: u128,
+    },
     ChaCha(Box<ChaCha20Rng>),
 }
 
@@ -27,7 +30,10 @@ impl Keystream {
         if aes {
             let key = UnboundCipherKey::new(&AES_256, seed).and_then(EncryptingKey::ctr);
             let key = Box::new(key.expect("the key has 32 bytes"));
-            return Self(Source::Aes { key, counter: u128::from(stream) << 64 });
+            return Self(Source::Aes {
+                key,
+                counter: u128::from(stream) << 64,
+            });
         }
         let mut rng = ChaCha20Rng::from_seed(*seed);
         rng.set_stream(stream);
@@ -59,7 +65,8 @@ impl TryRng for Keystream {
                 for part in out.chunks_mut(1 << 14) {
                     part.fill(0);
                     let start = EncryptionContext::Iv128(counter.to_be_bytes().into());
-                    key.less_safe_encrypt(part, start).expect("counter mode takes any length");
+                    key.less_safe_encrypt(part, start)
+                        .expect("counter mode takes any length");
                     *counter += part.len().div_ceil(16) as u128;
                 }
             }
@@ -79,9 +86,13 @@ mod tests {
     #[test]
     fn no_output_repeats_across_calls_streams_or_seeds() {
         let mut words = Vec::new();
-        for (aes, seed, stream) in
-            [(true, 0, 0), (true, 0, 1), (true, 1, 0), (false, 0, 0), (false, 0, 1)]
-        {
+        for (aes, seed, stream) in [
+            (true, 0, 0),
+            (true, 0, 1),
+            (true, 1, 0),
+            (false, 0, 0),
+            (false, 0, 1),
+        ] {
             let mut rng = Keystream::with(aes, &[seed; 32], stream);
             for count in [1, 3, 2048, 5000, 1] {
                 let mut drawn = vec![0u64; count];
@@ -91,6 +102,9 @@ mod tests {
         }
         assert_eq!(words.iter().collect::<HashSet<_>>().len(), words.len());
         // AES-256 of a zero block under a zero key.
-        assert_eq!(words[0].to_le_bytes(), 0xdc95_c078_a240_8989_u64.to_be_bytes());
+        assert_eq!(
+            words[0].to_le_bytes(),
+            0xdc95_c078_a240_8989_u64.to_be_bytes()
+        );
     }
 }

@@ -16,8 +16,15 @@ pub type Digest = [u8; 32];
 
 /// The digest of a labelled list of parts, of which at most the last varies in length.
 pub fn digest(label: &str, parts: &[&[u8]]) -> Digest {
-    let start = Sha256::new().chain_update("fastsecagg v1 ").chain_update(label).chain_update([0]);
-    parts.iter().fold(start, Sha256::chain_update).finalize().into()
+    let start = Sha256::new()
+        .chain_update("fastsecagg v1 ")
+        .chain_update(label)
+        .chain_update([0]);
+    parts
+        .iter()
+        .fold(start, Sha256::chain_update)
+        .finalize()
+        .into()
 }
 
 /// Bytes that all clients of an aggregation must agree on, such as the global model.
@@ -43,7 +50,14 @@ impl Default for Context {
 pub fn advert_statement(offer: &Digest, context: &Digest, name: &str, advert: &Advert) -> Digest {
     digest(
         "advert",
-        &[offer, context, &advert.key, &advert.nonce, &[advert.fast_aes.into()], name.as_bytes()],
+        &[
+            offer,
+            context,
+            &advert.key,
+            &advert.nonce,
+            &[advert.fast_aes.into()],
+            name.as_bytes(),
+        ],
     )
 }
 
@@ -65,7 +79,11 @@ pub struct PairSecret(pub(crate) Zeroizing<[u8; 32]>);
 impl PairSecret {
     /// HKDF-Extract of an X25519 result.
     pub fn new(shared: &[u8; 32]) -> Self {
-        Self(Zeroizing::new(Hkdf::<Sha256>::extract(Some(b"fastsecagg v1 pair"), shared).0.into()))
+        Self(Zeroizing::new(
+            Hkdf::<Sha256>::extract(Some(b"fastsecagg v1 pair"), shared)
+                .0
+                .into(),
+        ))
     }
 
     fn expand<const N: usize>(
@@ -76,10 +94,13 @@ impl PairSecret {
         extra: &[u8],
     ) -> [u8; N] {
         let [sender, recipient] = route.map(|index| (index as u32).to_le_bytes());
-        let (hkdf, mut out) =
-            (Hkdf::<Sha256>::from_prk(&self.0[..]).expect("the key has 32 bytes"), [0; N]);
+        let (hkdf, mut out) = (
+            Hkdf::<Sha256>::from_prk(&self.0[..]).expect("the key has 32 bytes"),
+            [0; N],
+        );
         let info = [label, &transcript.0, &sender, &recipient, extra];
-        hkdf.expand_multi_info(&info, &mut out).expect("the output is one block");
+        hkdf.expand_multi_info(&info, &mut out)
+            .expect("the output is one block");
         out
     }
 
@@ -92,7 +113,10 @@ impl PairSecret {
         route: [usize; 2],
         salt: &[u8],
     ) -> ShareKey {
-        ShareKey { cipher, bytes: Zeroizing::new(self.expand(b"share\0", transcript, route, salt)) }
+        ShareKey {
+            cipher,
+            bytes: Zeroizing::new(self.expand(b"share\0", transcript, route, salt)),
+        }
     }
 
     /// The tag by which the sender tells the recipient which survivor set it was given.

@@ -21,7 +21,11 @@ struct Generation {
 
 impl KeyOwners {
     pub fn owner(&self, key: &[u8; 32]) -> Option<&str> {
-        let owner = self.recent.owners.get(key).or_else(|| self.older.owners.get(key));
+        let owner = self
+            .recent
+            .owners
+            .get(key)
+            .or_else(|| self.older.owners.get(key));
         owner.map(String::as_str)
     }
 

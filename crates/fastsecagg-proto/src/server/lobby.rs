@@ -52,8 +52,10 @@ impl Lobby {
     /// Stops waiting for newcomers. Returns the seated who still owe their key.
     pub fn close(&mut self) -> Vec<PeerId> {
         self.closed = true;
-        let late =
-            self.guests.iter().filter(|(_, guest)| guest.seated && guest.advertised.is_none());
+        let late = self
+            .guests
+            .iter()
+            .filter(|(_, guest)| guest.seated && guest.advertised.is_none());
         late.map(|(&peer, _)| peer).collect()
     }
 }
@@ -74,9 +76,14 @@ impl Server {
         } else if self.phase != Phase::Keys {
             self.dismiss(peer, Dismissal::Full, "it has already begun");
         } else {
-            self.lobby
-                .guests
-                .insert(peer, Guest { name: name.into(), seated: false, advertised: None });
+            self.lobby.guests.insert(
+                peer,
+                Guest {
+                    name: name.into(),
+                    seated: false,
+                    advertised: None,
+                },
+            );
             self.transmit(Transmit::Send(peer, self.offer.clone()));
         }
     }
@@ -84,11 +91,17 @@ impl Server {
     /// Whether this peer holds a seat.
     pub fn has_seat(&self, peer: PeerId) -> bool {
         self.connected.contains_key(&peer)
-            || self.lobby.guests.get(&peer).is_some_and(|guest| guest.seated)
+            || self
+                .lobby
+                .guests
+                .get(&peer)
+                .is_some_and(|guest| guest.seated)
     }
 
     pub(super) fn handle_guest(&mut self, peer: PeerId, frame: Frame<'_>) -> Result<(), Error> {
-        let Some(guest) = self.lobby.guests.get_mut(&peer) else { return Ok(()) };
+        let Some(guest) = self.lobby.guests.get_mut(&peer) else {
+            return Ok(());
+        };
         if !guest.seated {
             let Accept {} = frame.read()?;
             self.offer_seat(peer);
@@ -110,22 +123,36 @@ impl Server {
             }
             None => advert.signature.is_none(),
         };
-        ensure!(signed, Protocol, "its key is not signed as the server's roster requires");
-        ensure!(is_sound_key(&advert.key), Protocol, "its key is of low order or malformed");
+        ensure!(
+            signed,
+            Protocol,
+            "its key is not signed as the server's roster requires"
+        );
+        ensure!(
+            is_sound_key(&advert.key),
+            Protocol,
+            "its key is of low order or malformed"
+        );
         let owner = self.key_owners.owner(&advert.key);
         ensure!(
             owner.is_none_or(|owner| owner == guest.name),
             Protocol,
             "its key repeats one that another client has kept"
         );
-        ensure!(self.lobby.keys.insert(advert.key), Protocol, "its key repeats another client's");
+        ensure!(
+            self.lobby.keys.insert(advert.key),
+            Protocol,
+            "its key repeats another client's"
+        );
         guest.advertised = Some(message);
         Ok(())
     }
 
     fn offer_seat(&mut self, peer: PeerId) {
         let (lobby, clients) = (&mut self.lobby, self.plan.clients());
-        let Some(mut guest) = lobby.guests.remove(&peer) else { return };
+        let Some(mut guest) = lobby.guests.remove(&peer) else {
+            return;
+        };
         let name = &guest.name;
         if lobby.seated.contains(name) {
             let reason = format!(
@@ -133,7 +160,11 @@ impl Server {
             );
             return self.dismiss(peer, Dismissal::Refused, &reason);
         } else if lobby.seated.len() == clients {
-            return self.dismiss(peer, Dismissal::Full, &format!("all {clients} seats are taken"));
+            return self.dismiss(
+                peer,
+                Dismissal::Full,
+                &format!("all {clients} seats are taken"),
+            );
         }
         lobby.seated.insert(name.clone());
         lobby.departed.remove(name);
@@ -147,7 +178,14 @@ impl Server {
 
     pub(super) fn remove_guest(&mut self, peer: PeerId, cause: DropCause, reason: String) {
         let lobby = &mut self.lobby;
-        let Some(Guest { name, seated, advertised }) = lobby.guests.remove(&peer) else { return };
+        let Some(Guest {
+            name,
+            seated,
+            advertised,
+        }) = lobby.guests.remove(&peer)
+        else {
+            return;
+        };
         if let Some(message) = advertised {
             lobby.keys.remove(&message.advert.key);
         }
@@ -163,8 +201,18 @@ impl Server {
         self.dismiss(peer, Dismissal::Dropped, &reason);
         if has_room && (seated || declined) {
             forgive(&mut self.report.dropped, &name);
-            if self.report.dropped.iter().all(|earlier| earlier.name != name) {
-                self.report.dropped.push(Dropped { name, round: 0, cause, reason });
+            if self
+                .report
+                .dropped
+                .iter()
+                .all(|earlier| earlier.name != name)
+            {
+                self.report.dropped.push(Dropped {
+                    name,
+                    round: 0,
+                    cause,
+                    reason,
+                });
             }
         }
     }
@@ -179,10 +227,19 @@ impl Server {
         };
         let mut votes = HashMap::new();
         contexts().for_each(|(_, context)| *votes.entry(context).or_insert(0usize) += 1);
-        let common = votes.into_iter().max_by_key(|&(context, count)| (count, context));
-        let context =
-            self.plan.terms.context.or(common.map(|(context, _)| context)).unwrap_or_default();
-        for (peer, _) in contexts().filter(|(_, other)| *other != context).collect::<Vec<_>>() {
+        let common = votes
+            .into_iter()
+            .max_by_key(|&(context, count)| (count, context));
+        let context = self
+            .plan
+            .terms
+            .context
+            .or(common.map(|(context, _)| context))
+            .unwrap_or_default();
+        for (peer, _) in contexts()
+            .filter(|(_, other)| *other != context)
+            .collect::<Vec<_>>()
+        {
             let reason = "its context differs from the other clients', so it may have trained on \
                           another model; give all the same --context";
             self.remove_guest(peer, DropCause::Context, reason.into());
@@ -193,19 +250,44 @@ impl Server {
         }
 
         let mut members = Vec::new();
-        for (peer, Guest { name, advertised, .. }) in std::mem::take(&mut self.lobby).guests {
+        for (
+            peer,
+            Guest {
+                name, advertised, ..
+            },
+        ) in std::mem::take(&mut self.lobby).guests
+        {
             let Some(Advertise { advert, .. }) = advertised else {
-                self.dismiss(peer, Dismissal::Full, "it began before this client took a seat");
+                self.dismiss(
+                    peer,
+                    Dismissal::Full,
+                    "it began before this client took a seat",
+                );
                 continue;
             };
-            members.push((peer, Member { position: self.positions[members.len()], name, advert }));
+            members.push((
+                peer,
+                Member {
+                    position: self.positions[members.len()],
+                    name,
+                    advert,
+                },
+            ));
         }
         members.sort_by_key(|(_, member)| member.position);
-        let names = self.plan.roster.as_ref().map_or(self.plan.clients(), Roster::size);
+        let names = self
+            .plan
+            .roster
+            .as_ref()
+            .map_or(self.plan.clients(), Roster::size);
         for (_, member) in &members {
-            self.key_owners.record(&member.name, member.advert.key, names + SPARE_RECORDS);
+            self.key_owners
+                .record(&member.name, member.advert.key, names + SPARE_RECORDS);
         }
-        self.seats = members.iter().map(|(peer, member)| Seat::new(*peer, member)).collect();
+        self.seats = members
+            .iter()
+            .map(|(peer, member)| Seat::new(*peer, member))
+            .collect();
         if self.plan.codec.has_weighted_floats() {
             let outdated = self.seats.iter().filter(|seat| !seat.rounding.weighs_first);
             self.report.outdated = outdated.map(|seat| seat.name.clone()).collect();
@@ -220,7 +302,11 @@ impl Server {
             Cipher::ChaCha20Poly1305
         });
         let members = members.into_iter().map(|(_, member)| member).collect();
-        let body = wire::to_bytes(&KeyList { cipher: cipher as u8, context, members });
+        let body = wire::to_bytes(&KeyList {
+            cipher: cipher as u8,
+            context,
+            members,
+        });
         (self.transcript, self.report.cipher) =
             (Transcript::new(&self.offer_digest, &body), Some(cipher));
         self.broadcast(wire::frame(Kind::KeyList, self.id, &body));

@@ -231,18 +231,29 @@ impl Server {
         let shared = self.plan.shares_result();
         let mut offset = 0;
         for tensor in aggregated.tensors.as_slice().iter().filter(|_| shared) {
-            for frame in
-                wire::parts(Kind::Result, self.id, offset, tensor.bytes(), self.plan.frame_bytes())
-            {
+            for frame in wire::parts(
+                Kind::Result,
+                self.id,
+                offset,
+                tensor.bytes(),
+                self.plan.frame_bytes(),
+            ) {
                 self.broadcast(frame);
             }
             offset += tensor.bytes().len();
         }
         self.broadcast(
-            Done { error_bound: shared.then_some(aggregated.error_bound) }.to_frame(self.id),
+            Done {
+                error_bound: shared.then_some(aggregated.error_bound),
+            }
+            .to_frame(self.id),
         );
-        self.report.included =
-            self.seats.iter().filter(|seat| seat.counted).map(|seat| seat.name.clone()).collect();
+        self.report.included = self
+            .seats
+            .iter()
+            .filter(|seat| seat.counted)
+            .map(|seat| seat.name.clone())
+            .collect();
         self.report.included.sort();
         self.enter(Phase::Over);
     }
@@ -253,7 +264,8 @@ impl Server {
             return;
         }
         self.now = now;
-        self.outbox.retain(|transmit| matches!(transmit, Transmit::Dismiss(..)));
+        self.outbox
+            .retain(|transmit| matches!(transmit, Transmit::Dismiss(..)));
         let seated = self.seats.iter().filter_map(|seat| seat.peer);
         for peer in seated.chain(self.lobby.peers()).collect::<Vec<_>>() {
             self.dismiss(peer, Dismissal::Aborted, reason);
@@ -276,7 +288,12 @@ impl Server {
             self.awaited -= usize::from(!seat.answered);
             seat.reply = Vec::new();
             let name = seat.name.clone();
-            self.report.dropped.push(Dropped { name, round: self.phase.round(), cause, reason });
+            self.report.dropped.push(Dropped {
+                name,
+                round: self.phase.round(),
+                cause,
+                reason,
+            });
         }
     }
 
@@ -305,9 +322,19 @@ impl Server {
             _ => "raise --round-timeout if clients were slow",
         };
         let has_room = self.plan.quorum() > self.plan.privacy() + 2;
-        let cure = format!("{cure}{}", if has_room { ", or allow more --dropouts" } else { "" });
-        let (clients, quorum, dropouts) =
-            (self.plan.clients(), self.plan.quorum(), self.plan.dropouts());
+        let cure = format!(
+            "{cure}{}",
+            if has_room {
+                ", or allow more --dropouts"
+            } else {
+                ""
+            }
+        );
+        let (clients, quorum, dropouts) = (
+            self.plan.clients(),
+            self.plan.quorum(),
+            self.plan.dropouts(),
+        );
         let reason = format!(
             "only {left} of {clients} clients remain in {}, and {quorum} are needed with at most \
              {dropouts} dropouts; {cure}",
@@ -349,6 +376,10 @@ impl Server {
     }
 
     fn dismiss(&mut self, peer: PeerId, cause: Dismissal, reason: &str) {
-        self.transmit(Transmit::Dismiss(peer, cause, wire::dismiss(cause, reason).into()));
+        self.transmit(Transmit::Dismiss(
+            peer,
+            cause,
+            wire::dismiss(cause, reason).into(),
+        ));
     }
 }

@@ -42,17 +42,27 @@ impl SumShares {
         for stripe in plan.stripes.iter() {
             let section = stripe.section;
             if stripe.place.1.start == 0 {
-                let schedules =
-                    section.schemes.iter().map(|scheme| Decoder::new(scheme, &self.positions));
-                decoders =
-                    schedules.collect::<Result<_, _>>().map_err(|error| self.explain(&error))?;
+                let schedules = section
+                    .schemes
+                    .iter()
+                    .map(|scheme| Decoder::new(scheme, &self.positions));
+                decoders = schedules
+                    .collect::<Result<_, _>>()
+                    .map_err(|error| self.explain(&error))?;
             }
             secrets.resize(section.fields.len() * stripe.secrets, 0);
-            let outputs = decoders.iter().zip(secrets.chunks_exact_mut(stripe.secrets));
+            let outputs = decoders
+                .iter()
+                .zip(secrets.chunks_exact_mut(stripe.secrets));
             for ((scheme, part), (decoder, secrets)) in stripe.parts().zip(outputs) {
-                let shares: Vec<&[u8]> =
-                    self.shares.iter().map(|s| &s[stripe.bytes.clone()][part.clone()]).collect();
-                decoder.reconstruct(&shares, secrets).map_err(|error| self.explain(&error))?;
+                let shares: Vec<&[u8]> = self
+                    .shares
+                    .iter()
+                    .map(|s| &s[stripe.bytes.clone()][part.clone()])
+                    .collect();
+                decoder
+                    .reconstruct(&shares, secrets)
+                    .map_err(|error| self.explain(&error))?;
                 if stripe.checks(scheme.field(), &self.transcript, secrets)
                     != secrets[stripe.place.1.len()..]
                 {

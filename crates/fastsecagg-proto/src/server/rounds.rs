@@ -62,7 +62,9 @@ impl Server {
                 seat.reply.len() == self.plan.stripes.share_bytes()
             }
             (_, kind) => {
-                return Err(Error::Protocol(format!("it sent a {kind:?} message out of turn")));
+                return Err(Error::Protocol(format!(
+                    "it sent a {kind:?} message out of turn"
+                )));
             }
         };
         if finished {
@@ -81,7 +83,9 @@ impl Server {
             || Error::Protocol("its shares are out of order, repeated or malformed".into());
         let stripe = plan.stripes.get(due_stripe).ok_or_else(out_of_order)?;
         let due = [due_stripe, first].map(|n| (n as u32).to_le_bytes());
-        let chunks = body.strip_prefix(due.as_flattened()).ok_or_else(out_of_order)?;
+        let chunks = body
+            .strip_prefix(due.as_flattened())
+            .ok_or_else(out_of_order)?;
         let (chunk_len, count) = (stripe.chunk_len(), chunks.len() / stripe.chunk_len());
         if count == 0 || count * chunk_len + SHARES_HEADER != body.len() || first + count > others {
             return Err(out_of_order());
@@ -107,8 +111,11 @@ impl Server {
             }
         }
         let stripe_done = first + count == others;
-        self.seats[sender].cursor =
-            if stripe_done { [due_stripe + 1, 0] } else { [due_stripe, first + count] };
+        self.seats[sender].cursor = if stripe_done {
+            [due_stripe + 1, 0]
+        } else {
+            [due_stripe, first + count]
+        };
         Ok(stripe_done && stripe.last)
     }
 
@@ -124,24 +131,42 @@ impl Server {
         (0..self.seats.len()).for_each(|recipient| self.flush(recipient));
         let counted: Vec<bool> = self.seats.iter().map(|seat| seat.counted).collect();
         self.broadcast(Survivors::new(&counted).to_frame(self.id));
-        self.enter(if self.plan.is_roster_mode() { Phase::Confirmation } else { Phase::SumShares });
+        self.enter(if self.plan.is_roster_mode() {
+            Phase::Confirmation
+        } else {
+            Phase::SumShares
+        });
     }
 
     pub(super) fn deliver_confirmations(&mut self) {
-        let tags: Vec<Vec<u8>> =
-            self.seats.iter_mut().map(|seat| std::mem::take(&mut seat.reply)).collect();
+        let tags: Vec<Vec<u8>> = self
+            .seats
+            .iter_mut()
+            .map(|seat| std::mem::take(&mut seat.reply))
+            .collect();
         for recipient in 0..tags.len() {
-            let Some(peer) = self.seats[recipient].peer else { continue };
-            let mut frame =
-                wire::begin(Kind::Confirmations, self.id, tags.len() * (RECORD_HEADER + TAG_BYTES));
-            for (sender, tags) in tags.iter().enumerate().filter(|(sender, _)| *sender != recipient)
+            let Some(peer) = self.seats[recipient].peer else {
+                continue;
+            };
+            let mut frame = wire::begin(
+                Kind::Confirmations,
+                self.id,
+                tags.len() * (RECORD_HEADER + TAG_BYTES),
+            );
+            for (sender, tags) in tags
+                .iter()
+                .enumerate()
+                .filter(|(sender, _)| *sender != recipient)
             {
                 if let Some(tag) = tags.as_chunks::<TAG_BYTES>().0.get(recipient) {
                     frame.extend_from_slice(&(sender as u32).to_le_bytes());
                     frame.extend_from_slice(tag);
                 }
             }
-            self.transmit(Transmit::Send(peer, wire::finish(Kind::Confirmations, frame).into()));
+            self.transmit(Transmit::Send(
+                peer,
+                wire::finish(Kind::Confirmations, frame).into(),
+            ));
         }
         self.enter(Phase::SumShares);
     }
@@ -149,16 +174,25 @@ impl Server {
     /// Hands over the sum-shares, once, in [`Phase::Reconstruction`].
     pub fn take_sum_shares(&mut self) -> Option<SumShares> {
         let ready = self.phase == Phase::Reconstruction;
-        let delivered = self.seats.iter_mut().filter(|seat| ready && !seat.reply.is_empty());
-        let (positions, shares): (Vec<_>, Vec<_>) =
-            delivered.map(|seat| (seat.position, std::mem::take(&mut seat.reply))).unzip();
+        let delivered = self
+            .seats
+            .iter_mut()
+            .filter(|seat| ready && !seat.reply.is_empty());
+        let (positions, shares): (Vec<_>, Vec<_>) = delivered
+            .map(|seat| (seat.position, std::mem::take(&mut seat.reply)))
+            .unzip();
         if shares.is_empty() {
             return None;
         }
-        self.report.erased =
-            (0..self.plan.clients()).filter(|p| positions.binary_search(p).is_err()).collect();
-        let included =
-            self.seats.iter().filter(|seat| seat.counted).map(|seat| seat.rounding).collect();
+        self.report.erased = (0..self.plan.clients())
+            .filter(|p| positions.binary_search(p).is_err())
+            .collect();
+        let included = self
+            .seats
+            .iter()
+            .filter(|seat| seat.counted)
+            .map(|seat| seat.rounding)
+            .collect();
         Some(SumShares {
             plan: self.plan.clone(),
             transcript: self.transcript,

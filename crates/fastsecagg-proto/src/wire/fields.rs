@@ -17,5 +17,8 @@ pub(crate) fn from_bytes<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     } else {
         bincode::serde::decode_from_slice(bytes, config::legacy().with_limit::<MAX_FRAME>())
     };
-    decoded.ok().filter(|(_, used)| *used == bytes.len()).map(|(value, _)| value)
+    decoded
+        .ok()
+        .filter(|(_, used)| *used == bytes.len())
+        .map(|(value, _)| value)
 }

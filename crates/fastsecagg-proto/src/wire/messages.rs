@@ -53,9 +53,21 @@ records! {
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Geometry {
-    Product { sides: [u32; 2], parity: [u32; 2], masks: [u32; 2] },
-    Row { sides: [u32; 2], parity: [u32; 2], masks: [u32; 2] },
-    Packed { length: u32, secrets: u32, masks: u32 },
+    Product {
+        sides: [u32; 2],
+        parity: [u32; 2],
+        masks: [u32; 2],
+    },
+    Row {
+        sides: [u32; 2],
+        parity: [u32; 2],
+        masks: [u32; 2],
+    },
+    Packed {
+        length: u32,
+        secrets: u32,
+        masks: u32,
+    },
 }
 
 macro_rules! messages {
@@ -70,9 +82,15 @@ messages!(Hello Welcome Join Offer Accept Advertise KeyList Survivors Done Leave
 
 impl Survivors {
     pub fn new(flags: &[bool]) -> Self {
-        let byte =
-            |flags: &[bool]| flags.iter().rev().fold(0, |byte, &flag| byte << 1 | u8::from(flag));
-        Self { bitmap: flags.chunks(8).map(byte).collect() }
+        let byte = |flags: &[bool]| {
+            flags
+                .iter()
+                .rev()
+                .fold(0, |byte, &flag| byte << 1 | u8::from(flag))
+        };
+        Self {
+            bitmap: flags.chunks(8).map(byte).collect(),
+        }
     }
 
     /// One flag for each of `members`, unless the bitmap has another length or stray bits.

@@ -113,7 +113,10 @@ pub fn parts(
         frame.extend_from_slice(part);
         finish(kind, frame)
     };
-    data.chunks(size).zip((offset as u64..).step_by(size)).map(part).collect()
+    data.chunks(size)
+        .zip((offset as u64..).step_by(size))
+        .map(part)
+        .collect()
 }
 
 /// A header to which a body of up to `capacity` bytes can be appended.
@@ -172,8 +175,9 @@ impl<'a> Frame<'a> {
     /// Checks one whole frame.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
         let malformed = || Error::Protocol("a frame is malformed or of an unknown kind".into());
-        let (&[a, b, c, d, _, id @ ..], mut body) =
-            bytes.split_first_chunk::<HEADER_BYTES>().ok_or_else(malformed)?;
+        let (&[a, b, c, d, _, id @ ..], mut body) = bytes
+            .split_first_chunk::<HEADER_BYTES>()
+            .ok_or_else(malformed)?;
         let whole = frame_size([a, b, c, d], MAX_FRAME)? == bytes.len();
         let kind = Kind::of(bytes).filter(|_| whole).ok_or_else(malformed)?;
         if kind.has_checksum() {
@@ -204,11 +208,16 @@ impl<'a> Frame<'a> {
 
     /// Appends a frame from [`parts`] to what has come so far of `total` bytes.
     pub(crate) fn append_to(&self, whole: &mut Vec<u8>, total: usize) -> Result<(), Error> {
-        let (owed, part) =
-            (total - whole.len(), self.body.strip_prefix(&(whole.len() as u64).to_le_bytes()));
+        let (owed, part) = (
+            total - whole.len(),
+            self.body.strip_prefix(&(whole.len() as u64).to_le_bytes()),
+        );
         let part = part.filter(|part| (1..=owed).contains(&part.len()));
         let part = part.ok_or_else(|| {
-            Error::Protocol(format!("a {:?} message is out of order or too long", self.kind))
+            Error::Protocol(format!(
+                "a {:?} message is out of order or too long",
+                self.kind
+            ))
         })?;
         whole.reserve_exact(owed);
         whole.extend_from_slice(part);
@@ -221,16 +230,26 @@ impl<'a> Frame<'a> {
             return Ok(self);
         }
         let Dismiss { cause, reason } = self.read()?;
-        Err(Error::Dismissed { cause: Dismissal::from_code(cause), reason: printable(&reason) })
+        Err(Error::Dismissed {
+            cause: Dismissal::from_code(cause),
+            reason: printable(&reason),
+        })
     }
 }
 
 /// The frame with which a client gives its reason for leaving.
 pub fn leave(reason: &str) -> Vec<u8> {
-    Leave { reason: printable(reason) }.to_frame(NO_AGGREGATION)
+    Leave {
+        reason: printable(reason),
+    }
+    .to_frame(NO_AGGREGATION)
 }
 
 /// The frame with which the server sends a client away.
 pub fn dismiss(cause: Dismissal, reason: &str) -> Vec<u8> {
-    Dismiss { cause: cause as u8, reason: printable(reason) }.to_frame(NO_AGGREGATION)
+    Dismiss {
+        cause: cause as u8,
+        reason: printable(reason),
+    }
+    .to_frame(NO_AGGREGATION)
 }

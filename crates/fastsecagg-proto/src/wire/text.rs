@@ -25,7 +25,10 @@ pub fn check_name(name: &str) -> Result<(), Error> {
 /// One line of bounded length, with anything unsafe replaced.
 pub fn printable(text: &str) -> String {
     let mut line = String::new();
-    for c in text.chars().map(|c| if is_unsafe(c) { '\u{fffd}' } else { c }) {
+    for c in text
+        .chars()
+        .map(|c| if is_unsafe(c) { '\u{fffd}' } else { c })
+    {
         if line.len() + c.len_utf8() > MAX_REASON_BYTES {
             break;
         }

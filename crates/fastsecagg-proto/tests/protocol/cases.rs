@@ -13,8 +13,12 @@ fn vector<T: Element>(values: &[T]) -> Tensors {
 
 fn named(tensors: &[(&str, &[usize])]) -> Tensors {
     let tensor = |&(name, shape): &(&str, &[usize])| {
-        Tensor::from_values(name, shape, &vec![name.len() as f32 / 8.0; shape.iter().product()])
-            .unwrap()
+        Tensor::from_values(
+            name,
+            shape,
+            &vec![name.len() as f32 / 8.0; shape.iter().product()],
+        )
+        .unwrap()
     };
     Tensors::new(tensors.iter().map(tensor).collect()).unwrap()
 }
@@ -27,7 +31,11 @@ fn mean_of(clients: usize, template: &Tensors, max_weight: u64) -> Settings {
 
 fn weighted(settings: &Settings, inputs: &[(Tensors, u64)]) -> Result<Aggregated, String> {
     let mut table = Table::new(settings, inputs.iter().map(|input| input.0.clone()));
-    table.players.iter_mut().zip(inputs).for_each(|(player, input)| player.weight = input.1);
+    table
+        .players
+        .iter_mut()
+        .zip(inputs)
+        .for_each(|(player, input)| player.weight = input.1);
     table.run()
 }
 
@@ -44,25 +52,38 @@ fn refusal(
     clip: bool,
 ) -> (String, String) {
     settings.clients = 4;
-    let mut table = Table::new(&settings, [update, good.clone(), good.clone(), good.clone()]);
+    let mut table = Table::new(
+        &settings,
+        [update, good.clone(), good.clone(), good.clone()],
+    );
     let mut own = ClientSettings::open(&name(0)).unwrap();
     own.clip = clip;
     (table.players[0].client, table.players[0].weight) = (Client::new(own), weight);
     table.run().unwrap();
-    assert_eq!(table.players[0].sent.len(), 1, "it should send its reason and nothing else");
+    assert_eq!(
+        table.players[0].sent.len(),
+        1,
+        "it should send its reason and nothing else"
+    );
     assert_eq!(table.server.report().included.len(), 3);
-    (table.players[0].complaint(), table.server.report().dropped[0].reason.clone())
+    (
+        table.players[0].complaint(),
+        table.server.report().dropped[0].reason.clone(),
+    )
 }
 
 #[test]
 fn values_outside_the_range_are_refused_or_clipped() {
-    let update =
-        Tensors::new(vec![Tensor::from_values("fc", &[3], &[0.5f32, 9.0, 1000.0]).unwrap()])
-            .unwrap();
+    let update = Tensors::new(vec![
+        Tensor::from_values("fc", &[3], &[0.5f32, 9.0, 1000.0]).unwrap(),
+    ])
+    .unwrap();
     let (zeros, settings) = (vector(&[0f32; 3]), Settings::new(3, update.schema()));
     let (own, public) = refusal(settings.clone(), &zeros, update.clone(), 1, false);
     assert!(
-        ["\"fc\"", "has 9 at index [1]", "--range", "--clip"].iter().all(|part| own.contains(part)),
+        ["\"fc\"", "has 9 at index [1]", "--range", "--clip"]
+            .iter()
+            .all(|part| own.contains(part)),
         "{own}"
     );
     assert!(
@@ -97,9 +118,15 @@ fn senseless_settings_are_refused() {
         refused(&|settings| settings.encoding.bits = bits, "--bits");
     }
     for weight in [0, u64::MAX] {
-        refused(&|settings| settings.encoding.max_weight = weight, "--max-weight");
+        refused(
+            &|settings| settings.encoding.max_weight = weight,
+            "--max-weight",
+        );
     }
-    refused(&|settings| settings.round_timeout = std::time::Duration::MAX, "--round-timeout");
+    refused(
+        &|settings| settings.round_timeout = std::time::Duration::MAX,
+        "--round-timeout",
+    );
 }
 
 #[test]
@@ -111,7 +138,13 @@ fn nan_and_infinity_are_refused_even_with_clip() {
         };
         let good = matrix(&values);
         values[2007] = bad;
-        let (own, _) = refusal(Settings::new(4, good.schema()), &good, matrix(&values), 1, true);
+        let (own, _) = refusal(
+            Settings::new(4, good.schema()),
+            &good,
+            matrix(&values),
+            1,
+            true,
+        );
         assert!(own.contains("\"w\"") && own.contains("[2, 7]"), "{own}");
     }
 }
@@ -121,8 +154,11 @@ fn zero_stays_exactly_zero() {
     let update = vector(&[0.0f32, -0.0].repeat(5000));
     let mut settings = mean_of(5, &update, 7);
     settings.encoding.range = 0.3;
-    let result =
-        weighted(&settings, &[3, 1, 7, 2, 5].map(|weight| (update.clone(), weight))).unwrap();
+    let result = weighted(
+        &settings,
+        &[3, 1, 7, 2, 5].map(|weight| (update.clone(), weight)),
+    )
+    .unwrap();
     assert!(first(&result).bytes().iter().all(|&byte| byte == 0));
 }
 
@@ -131,7 +167,9 @@ fn rounding_is_unbiased() {
     let mut settings = Settings::new(3, vector(&[0f64; 60_000]).schema());
     (settings.encoding.range, settings.encoding.bits) = (8.0, 4);
     for value in [0.1, -2.75, 3.5] {
-        let result = Table::new(&settings, vec![vector(&vec![value; 60_000]); 3]).run().unwrap();
+        let result = Table::new(&settings, vec![vector(&vec![value; 60_000]); 3])
+            .run()
+            .unwrap();
         let sums = first(&result).to_f64();
         assert!(
             sums.iter()
@@ -152,17 +190,23 @@ fn scalars_empty_tensors_and_counters_survive_a_mean() {
     ])
     .unwrap();
     assert_eq!(
-        weighted(&mean_of(3, &update, 9), &[2, 9, 4].map(|weight| (update.clone(), weight)))
-            .unwrap()
-            .tensors,
+        weighted(
+            &mean_of(3, &update, 9),
+            &[2, 9, 4].map(|weight| (update.clone(), weight))
+        )
+        .unwrap()
+        .tensors,
         update
     );
     let nothing = vector::<f32>(&[]);
     assert_eq!(
-        Table::new(&Settings::new(3, nothing.schema()), vec![nothing.clone(); 3])
-            .run()
-            .unwrap()
-            .tensors,
+        Table::new(
+            &Settings::new(3, nothing.schema()),
+            vec![nothing.clone(); 3]
+        )
+        .run()
+        .unwrap()
+        .tensors,
         nothing
     );
 }
@@ -173,7 +217,10 @@ fn a_wide_counter_does_not_make_the_floats_dearer() {
     let counter = TensorSpec::new("steps", DType::I64, &[]).unwrap();
     let plan = |specs| Plan::new(&Settings::new(100, Schema::new(specs).unwrap())).unwrap();
     let (alone, both) = (plan(vec![floats.clone()]), plan(vec![counter, floats]));
-    assert_eq!(both.primes().iter().map(Vec::len).collect::<Vec<_>>(), [3, 1]);
+    assert_eq!(
+        both.primes().iter().map(Vec::len).collect::<Vec<_>>(),
+        [3, 1]
+    );
     assert!(both.upload_bytes() < alone.upload_bytes() + alone.upload_bytes() / 500);
 }
 
@@ -186,7 +233,12 @@ fn everyone_at_the_edge_of_the_range_does_not_wrap() {
         if clients % 2 == 0 {
             settings.encoding.aggregate = Aggregate::Sum;
         }
-        let edge = 8.0 * if clients % 2 == 0 { (clients as u64 * max_weight) as f64 } else { 1.0 };
+        let edge = 8.0
+            * if clients % 2 == 0 {
+                (clients as u64 * max_weight) as f64
+            } else {
+                1.0
+            };
         let result = weighted(&settings, &vec![(update.clone(), max_weight); clients]).unwrap();
         assert_eq!(first(&result).to_f64(), [edge, -edge], "{clients} clients");
     }
@@ -194,7 +246,12 @@ fn everyone_at_the_edge_of_the_range_does_not_wrap() {
     let mut settings = mean_of(3, &update, 1);
     settings.encoding.range = 0.1;
     let edge = vector(&[0.1f32, -0.1]);
-    assert_eq!(weighted(&settings, &vec![(edge.clone(), 1); 3]).unwrap().tensors, edge);
+    assert_eq!(
+        weighted(&settings, &vec![(edge.clone(), 1); 3])
+            .unwrap()
+            .tensors,
+        edge
+    );
 }
 
 #[test]
@@ -210,11 +267,17 @@ fn the_weighted_mean_keeps_its_precision_at_any_maximum_weight() {
             .iter()
             .map(|_| (0..2000).map(|_| rng.random_range(-8.0..8.0)).collect())
             .collect();
-        let inputs: Vec<_> =
-            rows.iter().map(|row| vector(row)).zip(weights.iter().copied()).collect();
+        let inputs: Vec<_> = rows
+            .iter()
+            .map(|row| vector(row))
+            .zip(weights.iter().copied())
+            .collect();
         let mut settings = mean_of(weights.len(), &inputs[0].0, max_weight);
         settings.encoding.bits = bits;
-        let (result, total) = (weighted(&settings, &inputs).unwrap(), weights.iter().sum::<u64>());
+        let (result, total) = (
+            weighted(&settings, &inputs).unwrap(),
+            weights.iter().sum::<u64>(),
+        );
         assert_eq!(result.total_weight, total.into());
         for (index, got) in first(&result).to_f64().into_iter().enumerate() {
             let plain = rows
@@ -248,7 +311,11 @@ fn the_bound_covers_the_narrowest_floats_that_a_client_holds() {
     let coarse = Tensors::new(vec![coarse]).unwrap();
     let inputs = [(coarse, 1000), (precise.clone(), 1), (precise.clone(), 1)];
     let result = weighted(&mean_of(3, &precise, 1000), &inputs).unwrap();
-    let worst = first(&result).to_f64().iter().map(|mean| (mean - 4.5).abs()).fold(0.0, f64::max);
+    let worst = first(&result)
+        .to_f64()
+        .iter()
+        .map(|mean| (mean - 4.5).abs())
+        .fold(0.0, f64::max);
     assert!(0.015 < worst && worst < result.error_bound && result.error_bound < 0.016);
 }
 
@@ -269,14 +336,24 @@ fn weighted_floats_that_look_widened_draw_a_warning() {
         table.invite_all();
         table.clients_listen();
         let warnings = table.players[0].session.as_ref().unwrap().warnings();
-        assert_eq!(warnings.concat().contains("widened"), warned, "{kept_bits:x} {count}");
+        assert_eq!(
+            warnings.concat().contains("widened"),
+            warned,
+            "{kept_bits:x} {count}"
+        );
     }
 }
 
 #[test]
 fn bad_weights_are_clear_errors() {
     let update = vector(&[1.0f32]);
-    let (own, public) = refusal(mean_of(4, &update, 100), &update, update.clone(), 101, false);
+    let (own, public) = refusal(
+        mean_of(4, &update, 100),
+        &update,
+        update.clone(),
+        101,
+        false,
+    );
     assert!(own.contains("101") && own.contains("--max-weight") && !public.contains("101"));
     let abort = weighted(&mean_of(3, &update, 100), &vec![(update, 0); 3]).unwrap_err();
     assert!(abort.contains("total weight of 0"), "{abort}");
@@ -292,7 +369,10 @@ fn values_below_one_step_draw_a_warning() {
         table.clients_listen();
         let found = table.players[0].session.as_ref().unwrap().warnings();
         assert_eq!(
-            found.iter().filter(|warning| warning.contains("below one step")).count(),
+            found
+                .iter()
+                .filter(|warning| warning.contains("below one step"))
+                .count(),
             warnings
         );
     }
@@ -304,12 +384,19 @@ fn a_mean_with_dropouts_divides_by_the_included_weight() {
         &mean_of(4, &vector(&[0f32]), 50),
         [1f32, 2.0, 4.0, 8.0].map(|value| vector(&[value])),
     );
-    table.players.iter_mut().zip([4, 2, 2, 50]).for_each(|(player, weight)| player.weight = weight);
+    table
+        .players
+        .iter_mut()
+        .zip([4, 2, 2, 50])
+        .for_each(|(player, weight)| player.weight = weight);
     table.invite_all();
     table.run_to(Phase::Shares);
     table.players[3].down.clear();
     let result = table.finish().unwrap();
-    assert_eq!((first(&result).to_f64(), result.total_weight), (vec![2.0], 8));
+    assert_eq!(
+        (first(&result).to_f64(), result.total_weight),
+        (vec![2.0], 8)
+    );
 }
 
 #[test]
@@ -317,17 +404,26 @@ fn integers_are_exact_over_their_whole_range() {
     fn check<T: Element + TryFrom<i128>>(low: i128, high: i128) {
         let of = |values: [i128; 4]| vector(&values.map(|value| T::try_from(value).ok().unwrap()));
         let rows = [[low, high, high, 1], [low, high, low, 2], [low, high, 1, 2]];
-        let mean = weighted(&mean_of(3, &of(rows[0]), 60_000), &rows.map(|row| (of(row), 60_000)))
-            .unwrap();
+        let mean = weighted(
+            &mean_of(3, &of(rows[0]), 60_000),
+            &rows.map(|row| (of(row), 60_000)),
+        )
+        .unwrap();
         let middle = ((high + low + 1) + 1).div_euclid(3);
         assert_eq!(mean.tensors, of([low, high, middle, 2]), "{}", T::DTYPE);
 
         let rows = [[low, high, 0, 1], [0, 0, high, 2], [0, 0, low, 3]];
-        let sum = Table::new(&Settings::new(3, of(rows[0]).schema()), rows.map(of)).run().unwrap();
+        let sum = Table::new(&Settings::new(3, of(rows[0]).schema()), rows.map(of))
+            .run()
+            .unwrap();
         assert_eq!(first(&sum).to_i128().unwrap(), [low, high, high + low, 6]);
         assert_eq!(
             first(&sum).spec().dtype(),
-            if T::DTYPE == DType::U64 { DType::U64 } else { DType::I64 }
+            if T::DTYPE == DType::U64 {
+                DType::U64
+            } else {
+                DType::I64
+            }
         );
         assert_eq!(sum.error_bound, 0.0);
     }
@@ -341,18 +437,27 @@ fn integers_are_exact_over_their_whole_range() {
 fn booleans_count_in_a_sum_and_vote_in_a_mean() {
     let flags = |bytes: [u8; 3]| {
         Tensors::new(vec![
-            Tensor::from_bytes(TensorSpec::new("", DType::Bool, &[3]).unwrap(), bytes.to_vec())
-                .unwrap(),
+            Tensor::from_bytes(
+                TensorSpec::new("", DType::Bool, &[3]).unwrap(),
+                bytes.to_vec(),
+            )
+            .unwrap(),
         ])
         .unwrap()
     };
     let updates = [[1, 1, 0], [1, 0, 0], [255, 1, 1]].map(flags);
     assert_eq!(
-        Table::new(&Settings::new(3, updates[0].schema()), updates.clone()).run().unwrap().tensors,
+        Table::new(&Settings::new(3, updates[0].schema()), updates.clone())
+            .run()
+            .unwrap()
+            .tensors,
         vector(&[3i64, 2, 1])
     );
     assert_eq!(
-        Table::new(&mean_of(3, &updates[0], 1), updates).run().unwrap().tensors,
+        Table::new(&mean_of(3, &updates[0], 1), updates)
+            .run()
+            .unwrap()
+            .tensors,
         flags([1, 1, 0])
     );
 }
@@ -360,31 +465,44 @@ fn booleans_count_in_a_sum_and_vote_in_a_mean() {
 #[test]
 fn a_sum_that_does_not_fit_its_type_is_an_error() {
     let update = vector(&[i64::MAX / 2]);
-    let abort = Table::new(&Settings::new(3, update.schema()), vec![update; 3]).run().unwrap_err();
+    let abort = Table::new(&Settings::new(3, update.schema()), vec![update; 3])
+        .run()
+        .unwrap_err();
     assert!(abort.contains("does not fit int64"), "{abort}");
 
     let update = vector(&[3e38f32]);
     let mut settings = Settings::new(3, update.schema());
     settings.encoding.range = 1e39;
     assert!(
-        Table::new(&settings, vec![update; 3]).run().unwrap_err().contains("does not fit float32")
+        Table::new(&settings, vec![update; 3])
+            .run()
+            .unwrap_err()
+            .contains("does not fit float32")
     );
 }
 
 #[test]
 fn integer_templates_refuse_fractions_and_values_beyond_the_range() {
-    let (good, mut settings) =
-        (vector(&[100i32, -100]), Settings::new(4, vector(&[0i32; 2]).schema()));
+    let (good, mut settings) = (
+        vector(&[100i32, -100]),
+        Settings::new(4, vector(&[0i32; 2]).schema()),
+    );
     settings.encoding.int_range = Some(100);
     assert!(
-        refusal(settings.clone(), &good, vector(&[0i32, -101]), 1, true).0.contains("--int-range")
+        refusal(settings.clone(), &good, vector(&[0i32, -101]), 1, true)
+            .0
+            .contains("--int-range")
     );
     assert!(
         refusal(settings.clone(), &good, vector(&[0.5f64, 1.0]), 1, true)
             .0
             .contains("whole number")
     );
-    assert!(refusal(settings, &good, vector(&[f64::NAN, 1.0]), 1, true).0.contains("NaN"));
+    assert!(
+        refusal(settings, &good, vector(&[f64::NAN, 1.0]), 1, true)
+            .0
+            .contains("NaN")
+    );
 }
 
 #[test]
@@ -416,7 +534,10 @@ fn a_missing_extra_or_misshapen_tensor_is_named() {
             named(&[("w", &[2, 3]), ("bias", &[3]), ("more", &[])]),
             ["\"more\"", "()", "not in the template"],
         ),
-        (named(&[("w", &[3, 2]), ("bias", &[3])]), ["\"w\"", "(3, 2)", "(2, 3)"]),
+        (
+            named(&[("w", &[3, 2]), ("bias", &[3])]),
+            ["\"w\"", "(3, 2)", "(2, 3)"],
+        ),
     ] {
         let (own, _) = refusal(Settings::new(4, good.schema()), &good, update, 1, false);
         assert!(parts.iter().all(|part| own.contains(part)), "{own}");
@@ -436,7 +557,11 @@ fn any_float_type_fits_any_float_template() {
         .unwrap()
     };
     // 1.5 as float16, and 2.5 as bfloat16.
-    let updates = [raw(DType::F16, 0x3e00), raw(DType::BF16, 0x4020), vector(&[2.0f64])];
+    let updates = [
+        raw(DType::F16, 0x3e00),
+        raw(DType::BF16, 0x4020),
+        vector(&[2.0f64]),
+    ];
     for template in [vector(&[0f32]), raw(DType::F16, 0), raw(DType::BF16, 0)] {
         assert_eq!(
             Table::new(&Settings::new(3, template.schema()), updates.clone())
@@ -445,8 +570,13 @@ fn any_float_type_fits_any_float_template() {
                 .tensors,
             vector(&[6f32])
         );
-        let mean = Table::new(&mean_of(3, &template, 1), updates.clone()).run().unwrap();
-        assert_eq!((first(&mean).to_f64(), mean.tensors.schema()), (vec![2.0], template.schema()));
+        let mean = Table::new(&mean_of(3, &template, 1), updates.clone())
+            .run()
+            .unwrap();
+        assert_eq!(
+            (first(&mean).to_f64(), mean.tensors.schema()),
+            (vec![2.0], template.schema())
+        );
     }
 }
 

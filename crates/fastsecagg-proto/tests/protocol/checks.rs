@@ -21,11 +21,15 @@ fn off_by_one(plan: &Arc<Plan>, update: &Tensors, seed: u64) -> String {
     let field = Field::new(plan.primes()[0][0]).unwrap();
     let frame = Frame::parse(&sent).unwrap();
     let (offset, share) = frame.body.split_at(8);
-    let mut elements = field.sum_packed(&[share], share.len() * 8 / field.bits() as usize).unwrap();
+    let mut elements = field
+        .sum_packed(&[share], share.len() * 8 / field.bits() as usize)
+        .unwrap();
     let place = 1 + seed as usize % 40;
     elements[place] = field.add(elements[place], 1);
     let body = [offset, &field.pack(&elements).unwrap()].concat();
-    table.players[0].up.push_back(wire::frame(Kind::SumShare, frame.id, &body));
+    table.players[0]
+        .up
+        .push_back(wire::frame(Kind::SumShare, frame.id, &body));
     table.finish().err().unwrap_or_else(|| "ok".into())
 }
 
@@ -44,7 +48,10 @@ fn a_wrong_sum_share_is_caught_even_with_no_redundancy_left() {
         let plan = Arc::new(Plan::new(&settings).unwrap());
         (0..trials).into_par_iter().for_each(|seed| {
             let ending = off_by_one(&plan, &update, seed);
-            assert!(ending.contains("fail their checks"), "seed {seed}: {ending}");
+            assert!(
+                ending.contains("fail their checks"),
+                "seed {seed}: {ending}"
+            );
         });
     }
 }
@@ -72,9 +79,16 @@ fn the_checks_miss_a_fault_by_a_chance_below_two_to_the_minus_23() {
         // A block's values lie a tile apart, so a check at r sees the error's polynomial at r^64.
         let is_blind = |&point: &u32| {
             let spaced = field.pow(point, TILE_BLOCKS as u64);
-            error.iter().rev().fold(0, |sum, &term| field.add(field.mul(sum, spaced), term)) == 0
+            error
+                .iter()
+                .rev()
+                .fold(0, |sum, &term| field.add(field.mul(sum, spaced), term))
+                == 0
         };
-        let blind = (1..field.modulus()).into_par_iter().filter(is_blind).count();
+        let blind = (1..field.modulus())
+            .into_par_iter()
+            .filter(is_blind)
+            .count();
         chances.push((blind as f64 / f64::from(field.modulus() - 1)).powi(checks));
     }
     let chance = chances.iter().sum::<f64>() / chances.len() as f64;

@@ -21,7 +21,9 @@ const LENGTH: usize = 22;
 const BLOCKS: usize = 4;
 
 fn input(client: usize) -> Vec<i32> {
-    (0..LENGTH as i32).map(|index| 1000 * (client as i32 + 1) + index * index).collect()
+    (0..LENGTH as i32)
+        .map(|index| 1000 * (client as i32 + 1) + index * index)
+        .collect()
 }
 
 fn settings(roster_mode: bool) -> Settings {
@@ -43,7 +45,11 @@ fn table(roster_mode: bool) -> Table {
 
 /// Changes the next message of this type that a client will hear.
 fn rewrite<M: Message>(player: &mut Player, change: impl FnOnce(&mut M)) -> Vec<u8> {
-    let bytes = player.down.iter_mut().find(|frame| is(frame, M::KIND)).unwrap();
+    let bytes = player
+        .down
+        .iter_mut()
+        .find(|frame| is(frame, M::KIND))
+        .unwrap();
     let frame = Frame::parse(bytes).unwrap();
     let mut message = frame.read().unwrap();
     change(&mut message);
@@ -52,16 +58,27 @@ fn rewrite<M: Message>(player: &mut Player, change: impl FnOnce(&mut M)) -> Vec<
 }
 
 fn members(table: &mut Table) -> Vec<Member> {
-    Frame::parse(&table.players[0].down[0]).unwrap().read::<KeyList>().unwrap().members
+    Frame::parse(&table.players[0].down[0])
+        .unwrap()
+        .read::<KeyList>()
+        .unwrap()
+        .members
 }
 
 fn index_of(members: &[Member], client: usize) -> usize {
-    members.iter().position(|member| member.name == name(client)).unwrap()
+    members
+        .iter()
+        .position(|member| member.name == name(client))
+        .unwrap()
 }
 
 fn assert_withholds(player: &Player, kind: Kind, complaint: &str) {
     assert!(player.frames(kind).is_empty() && player.frames(Kind::SumShare).is_empty());
-    assert!(player.complaint().contains(complaint), "{}", player.complaint());
+    assert!(
+        player.complaint().contains(complaint),
+        "{}",
+        player.complaint()
+    );
 }
 
 fn assert_key_list_refused(complaint: &str, change: impl FnOnce(&mut KeyList, &[u8])) {
@@ -87,8 +104,9 @@ fn swap_keys(roster_mode: bool) -> Result<Vec<i32>, String> {
     let mut table = table(roster_mode);
     let offer = offer_digest(&table.players[VICTIM].down[0]);
     table.run_to(Phase::Shares);
-    let (members, pair) =
-        (members(&mut table), |index: usize| KeyPair::new(&[index as u8 + 1; 32]));
+    let (members, pair) = (members(&mut table), |index: usize| {
+        KeyPair::new(&[index as u8 + 1; 32])
+    });
     let victim = index_of(&members, VICTIM);
     let others = || (0..N).filter(|&index| index != victim);
     let forged = rewrite(&mut table.players[VICTIM], |list: &mut KeyList| {
@@ -96,25 +114,38 @@ fn swap_keys(roster_mode: bool) -> Result<Vec<i32>, String> {
     });
     table.clients_listen();
     let player = &table.players[VICTIM];
-    let Some(upload) = player.frames(Kind::Shares).pop() else { return Err(player.complaint()) };
+    let Some(upload) = player.frames(Kind::Shares).pop() else {
+        return Err(player.complaint());
+    };
 
-    let (transcript, field) =
-        (Transcript::new(&offer, Frame::parse(&forged).unwrap().body), field(&table.plan));
+    let (transcript, field) = (
+        Transcript::new(&offer, Frame::parse(&forged).unwrap().body),
+        field(&table.plan),
+    );
     let mut shares = vec![None; N];
     for (index, chunk) in
         others().zip(Frame::parse(upload).unwrap().body[8..].chunks(table.plan.chunk_sizes()[0]))
     {
         let secret = PairSecret::new(&pair(index).agree(&members[victim].advert.key).unwrap());
-        let key =
-            secret.share_key(Cipher::Aes256Gcm, &transcript, [victim, index], &chunk[..SALT_BYTES]);
+        let key = secret.share_key(
+            Cipher::Aes256Gcm,
+            &transcript,
+            [victim, index],
+            &chunk[..SALT_BYTES],
+        );
         let mut text = vec![0; chunk.len() - SALT_BYTES - TAG_BYTES];
         assert!(key.open(0, true, &chunk[SALT_BYTES..], &mut text));
         shares[members[index].position as usize] = field.sum_packed(&[&text], BLOCKS).ok();
     }
     let shares: Vec<_> = shares.iter().map(Option::as_deref).collect();
-    let secrets =
-        Scheme::new(*table.plan.layout(), field).unwrap().reconstruct(&shares, LENGTH + 2).unwrap();
-    Ok(secrets[1..=LENGTH].iter().map(|&secret| secret as i32).collect())
+    let secrets = Scheme::new(*table.plan.layout(), field)
+        .unwrap()
+        .reconstruct(&shares, LENGTH + 2)
+        .unwrap();
+    Ok(secrets[1..=LENGTH]
+        .iter()
+        .map(|&secret| secret as i32)
+        .collect())
 }
 
 #[test]
@@ -143,7 +174,9 @@ fn malformed_key_lists_are_refused() {
     assert_key_list_refused("repeats a position", |list, _| {
         list.members[1].position = list.members[0].position
     });
-    assert_key_list_refused("beyond the cohort", |list, _| list.members[N - 1].position = N as u32);
+    assert_key_list_refused("beyond the cohort", |list, _| {
+        list.members[N - 1].position = N as u32
+    });
     assert_key_list_refused("repeats a name or a key", |list, _| {
         list.members[1].advert = list.members[0].advert.clone()
     });
@@ -212,7 +245,11 @@ fn key_pairs_are_kept_for_their_window_and_no_longer() {
             .key
     };
     let (mut table, heard) = repeated_aggregation();
-    let first = Frame::parse(&heard[0]).unwrap().read::<KeyList>().unwrap().members;
+    let first = Frame::parse(&heard[0])
+        .unwrap()
+        .read::<KeyList>()
+        .unwrap()
+        .members;
     let sum = table.finish().unwrap().tensors;
     assert_eq!(key(&table), first[index_of(&first, 0)].advert.key);
     table.restart(5);
@@ -226,7 +263,9 @@ fn different_key_lists_release_nothing() {
     table.run_to(Phase::Shares);
     // Every entry is genuine. Half of the clients just see another cipher.
     for player in &mut table.players[..N / 2] {
-        rewrite(player, |list: &mut KeyList| list.cipher = Cipher::ChaCha20Poly1305 as u8);
+        rewrite(player, |list: &mut KeyList| {
+            list.cipher = Cipher::ChaCha20Poly1305 as u8
+        });
     }
     assert!(table.finish().is_err());
     table
@@ -254,18 +293,27 @@ fn different_key_lists_release_nothing() {
 #[test]
 fn different_parameters_release_nothing() {
     let mut table = table(true);
-    rewrite(&mut table.players[VICTIM], |offer: &mut Offer| offer.terms.int_range = Some(1 << 21));
+    rewrite(&mut table.players[VICTIM], |offer: &mut Offer| {
+        offer.terms.int_range = Some(1 << 21)
+    });
     table.clients_listen();
     // Our server would drop the victim for its signature. A lying one lists everybody.
     let advertised = |client: usize| {
-        Frame::parse(&table.players[client].up[1]).unwrap().read::<wire::Advertise>().unwrap()
+        Frame::parse(&table.players[client].up[1])
+            .unwrap()
+            .read::<wire::Advertise>()
+            .unwrap()
     };
     let members = (0..N).map(|client| Member {
         position: client as u32,
         name: name(client),
         advert: advertised(client).advert,
     });
-    let list = KeyList { cipher: 2, context: advertised(0).context, members: members.collect() };
+    let list = KeyList {
+        cipher: 2,
+        context: advertised(0).context,
+        members: members.collect(),
+    };
     let frame = list.to_frame(Frame::parse(&table.players[0].up[1]).unwrap().id);
     for player in &mut table.players {
         player.hear(frame.clone(), &mut table.rng);
@@ -280,14 +328,20 @@ fn weak_parameters_are_refused() {
         (settings.clients, settings.roster) = (20, Some(roster(20)));
         let mut table = Table::new(&settings, [Tensors::vector(&input(0)).unwrap()]);
         table.invite_all();
-        rewrite(&mut table.players[0], |offer: &mut Offer| change(&mut offer.terms));
+        rewrite(&mut table.players[0], |offer: &mut Offer| {
+            change(&mut offer.terms)
+        });
         table.clients_listen();
         assert_withholds(&table.players[0], Kind::Advertise, complaint);
     };
     refused("--min-privacy", |terms| terms.privacy = 1);
     // T is announced as 2, but the layout has one mask.
     refused("from 1 colluders", |terms| {
-        terms.layout = Geometry::Packed { length: 20, secrets: 15, masks: 1 }
+        terms.layout = Geometry::Packed {
+            length: 20,
+            secrets: 15,
+            masks: 1,
+        }
     });
     refused("--min-clients", |terms| terms.clients = 19);
     refused("--max-dropouts", |terms| terms.dropouts = 8);
@@ -303,8 +357,12 @@ fn a_survivor_set_below_the_quorum_is_refused_in_both_modes() {
         table.run_to(Phase::Shares);
         let victim = index_of(&members(&mut table), VICTIM);
         table.run_to(Phase::Confirmation);
-        let flags: Vec<bool> = (0..N).map(|index| (index + N - victim) % N < N - D - 1).collect();
-        rewrite(&mut table.players[VICTIM], |set| *set = Survivors::new(&flags));
+        let flags: Vec<bool> = (0..N)
+            .map(|index| (index + N - victim) % N < N - D - 1)
+            .collect();
+        rewrite(&mut table.players[VICTIM], |set| {
+            *set = Survivors::new(&flags)
+        });
         table.clients_listen();
         assert_withholds(&table.players[VICTIM], Kind::Confirm, "7 are needed");
     }
@@ -317,7 +375,10 @@ fn interpolate(field: Field, points: &[(u32, u32)], x: u32) -> u32 {
         let ratio = |other: &(u32, u32)| {
             field.mul(field.sub(x, other.0), field.invert(field.sub(at, other.0)))
         };
-        field.add(sum, others.fold(value, |term, other| field.mul(term, ratio(other))))
+        field.add(
+            sum,
+            others.fold(value, |term, other| field.mul(term, ratio(other))),
+        )
     })
 }
 
@@ -330,7 +391,12 @@ fn split_survivors(roster_mode: bool, first_deceived: usize) -> (usize, usize) {
     table.run_to(Phase::Shares);
     let members = members(&mut table);
     table.clients_listen();
-    let saved = table.players[COLLUDER].session.take().unwrap().suspend().unwrap();
+    let saved = table.players[COLLUDER]
+        .session
+        .take()
+        .unwrap()
+        .suspend()
+        .unwrap();
     table.run_to(Phase::Confirmation);
     let mut double = Player::new(
         table.players[COLLUDER].client.settings().clone(),
@@ -342,8 +408,10 @@ fn split_survivors(roster_mode: bool, first_deceived: usize) -> (usize, usize) {
         table.players[colluder].session =
             Some(table.players[colluder].client.resume(&saved).unwrap());
     }
-    let without_victim: Vec<bool> =
-        members.iter().map(|member| member.name != name(VICTIM)).collect();
+    let without_victim: Vec<bool> = members
+        .iter()
+        .map(|member| member.name != name(VICTIM))
+        .collect();
     for player in &mut table.players[first_deceived..] {
         rewrite(player, |set| *set = Survivors::new(&without_victim));
     }
@@ -368,14 +436,18 @@ fn split_survivors(roster_mode: bool, first_deceived: usize) -> (usize, usize) {
     let (field, layout) = (field(&table.plan), table.plan.layout());
     let root = field.root_of_unity(layout.length()).unwrap();
     let point = |player: usize| {
-        let body =
-            Frame::parse(table.players[player].frames(Kind::SumShare).first()?).unwrap().body;
+        let body = Frame::parse(table.players[player].frames(Kind::SumShare).first()?)
+            .unwrap()
+            .body;
         Some((
             field.pow(root, members[index(player)].position.into()),
             field.sum_packed(&[&body[8..]], BLOCKS).unwrap()[0],
         ))
     };
-    let honest = (0..N).filter(|&player| player != COLLUDER).filter_map(point).count();
+    let honest = (0..N)
+        .filter(|&player| player != COLLUDER)
+        .filter_map(point)
+        .count();
     let with: Vec<_> = (0..first_deceived).filter_map(point).collect();
     let without: Vec<_> = (first_deceived..=N).filter_map(point).collect();
     if with.len() < N - D || without.is_empty() {
@@ -384,19 +456,28 @@ fn split_survivors(roster_mode: bool, first_deceived: usize) -> (usize, usize) {
     // The difference is the victim's own share: its secrets, plus one mask times x^S.
     let unmask =
         |x: u32, value: u32| field.mul(value, field.invert(field.pow(x, layout.secrets() as u64)));
-    let secrets: Vec<u32> =
-        [1].into_iter().chain(input(VICTIM)).step_by(BLOCKS).map(|value| value as u32).collect();
+    let secrets: Vec<u32> = [1]
+        .into_iter()
+        .chain(input(VICTIM))
+        .step_by(BLOCKS)
+        .map(|value| value as u32)
+        .collect();
     let masks: Vec<u32> = (without.iter())
         .map(|&(x, sum)| {
             unmask(
                 x,
-                field
-                    .sub(field.sub(interpolate(field, &with, x), sum), field.evaluate(&secrets, x)),
+                field.sub(
+                    field.sub(interpolate(field, &with, x), sum),
+                    field.evaluate(&secrets, x),
+                ),
             )
         })
         .collect();
     // Each further point that implies the same mask is an equation in the secrets alone.
-    (masks[1..].iter().filter(|&&mask| mask == masks[0]).count(), honest)
+    (
+        masks[1..].iter().filter(|&&mask| mask == masks[0]).count(),
+        honest,
+    )
 }
 
 #[test]
@@ -419,7 +500,9 @@ fn a_second_sum_share_is_never_released() {
             }
             table.clients_listen();
             let player = &mut table.players[VICTIM];
-            let Some(again) = heard.into_iter().find(|frame| is(frame, resend)) else { continue };
+            let Some(again) = heard.into_iter().find(|frame| is(frame, resend)) else {
+                continue;
+            };
             player.hear(again, &mut table.rng);
             assert!(player.complaint().contains("out of turn"));
             assert_eq!(player.frames(Kind::SumShare).len(), 1);
@@ -431,7 +514,9 @@ fn a_second_sum_share_is_never_released() {
 fn a_counted_sender_whose_share_was_withheld_is_refused() {
     let mut table = table(true);
     table.run_to(Phase::Confirmation);
-    table.players[VICTIM].down.retain(|frame| !is(frame, Kind::Relay));
+    table.players[VICTIM]
+        .down
+        .retain(|frame| !is(frame, Kind::Relay));
     table.clients_listen();
     assert_withholds(&table.players[VICTIM], Kind::Confirm, "has not delivered");
 }
@@ -441,8 +526,10 @@ fn a_session_resumed_twice_repeats_no_key() {
     let mut table = table(false);
     table.run_to(Phase::Shares);
     let player = &mut table.players[VICTIM];
-    let (saved, key_list) =
-        (player.session.take().unwrap().suspend().unwrap(), player.down[0].clone());
+    let (saved, key_list) = (
+        player.session.take().unwrap().suspend().unwrap(),
+        player.down[0].clone(),
+    );
     for _ in 0..2 {
         player.session = Some(player.client.resume(&saved).unwrap());
         player.hear(key_list.clone(), &mut table.rng);
@@ -463,13 +550,21 @@ fn clients_with_another_context_are_left_out_and_told_why() {
     for pinned in [false, true] {
         let mut settings = settings(true);
         settings.context = pinned.then(|| Context::new(b"model 7"));
-        let mut table =
-            Table::new(&settings, (0..N).map(|client| Tensors::vector(&input(client)).unwrap()));
-        table.players.iter_mut().for_each(|player| player.context = Context::new(b"model 7"));
+        let mut table = Table::new(
+            &settings,
+            (0..N).map(|client| Tensors::vector(&input(client)).unwrap()),
+        );
+        table
+            .players
+            .iter_mut()
+            .for_each(|player| player.context = Context::new(b"model 7"));
         table.players[VICTIM].context = Context::new(b"model 6");
         table.run().unwrap();
         assert_withholds(&table.players[VICTIM], Kind::Shares, "--context");
-        assert_eq!(table.server.report().included, (1..N).map(name).collect::<Vec<_>>());
+        assert_eq!(
+            table.server.report().included,
+            (1..N).map(name).collect::<Vec<_>>()
+        );
         assert!(table.server.report().dropped[0].reason.contains("context"));
     }
 }

@@ -27,22 +27,37 @@ fn a_roster_may_be_edited_by_hand() {
         identity(1).public()
     );
     let roster: Roster = text.parse().unwrap();
-    assert_eq!((roster.size(), roster.name_of(identity(1).public().key())), (2, Some("c01")));
+    assert_eq!(
+        (roster.size(), roster.name_of(identity(1).public().key())),
+        (2, Some("c01"))
+    );
 }
 
 #[test]
 fn roster_errors_give_the_line_and_never_a_secret() {
     let same_name = identity(1).public().to_string().replace("c01", "alice");
     for (line, problem) in [
-        (same_name.as_str(), "line 3 (alice) repeats the name of line 1"),
-        (&PUBLIC.replace("alice", "bob"), "line 3 (bob) repeats the key of line 1"),
+        (
+            same_name.as_str(),
+            "line 3 (alice) repeats the name of line 1",
+        ),
+        (
+            &PUBLIC.replace("alice", "bob"),
+            "line 3 (bob) repeats the key of line 1",
+        ),
         (SECRET, "line 3 holds a secret key"),
         (&PUBLIC[..60], "line 3 has a damaged"),
         (&PUBLIC.replace("v1", "v2"), "upgrade"),
         ("alice", "line 3 is not of the form"),
     ] {
-        let message = format!("{PUBLIC}\n\n{line}").parse::<Roster>().unwrap_err().to_string();
-        assert!(message.contains(problem) && !message.contains("9d61"), "{message}");
+        let message = format!("{PUBLIC}\n\n{line}")
+            .parse::<Roster>()
+            .unwrap_err()
+            .to_string();
+        assert!(
+            message.contains(problem) && !message.contains("9d61"),
+            "{message}"
+        );
     }
     assert!("# nobody".parse::<Roster>().is_err() && PUBLIC.parse::<Identity>().is_err());
     assert!(Identity::generate("../up", &mut rand::rng()).is_err());
@@ -56,6 +71,11 @@ fn roster_mode_needs_2d_plus_t_below_n() {
         let plan = Plan::new(&settings).unwrap();
         assert!(2 * plan.dropouts() + plan.privacy() < clients);
         settings.dropouts = Some((clients - plan.privacy()).div_ceil(2));
-        assert!(Plan::new(&settings).unwrap_err().to_string().contains("--dropouts"));
+        assert!(
+            Plan::new(&settings)
+                .unwrap_err()
+                .to_string()
+                .contains("--dropouts")
+        );
     }
 }

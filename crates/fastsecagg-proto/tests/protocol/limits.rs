@@ -45,11 +45,17 @@ fn every_kind_of_limit_counts_towards_three() {
     for question in questions {
         let mut client = member();
         for step in [0, 1, 2, 0] {
-            assert_eq!(ask(&mut client, 1.0, |settings| question(settings, step)), Some(true));
+            assert_eq!(
+                ask(&mut client, 1.0, |settings| question(settings, step)),
+                Some(true)
+            );
         }
         // The reply is the same whether or not the value fits.
         for value in [1.0, 1e9] {
-            assert_eq!(ask(&mut client, value, |settings| question(settings, 3)), None);
+            assert_eq!(
+                ask(&mut client, value, |settings| question(settings, 3)),
+                None
+            );
         }
     }
 }
@@ -74,7 +80,8 @@ fn terms_that_ask_nothing_may_change_freely() {
         assert_eq!(ask(&mut clipping, 1.0, range), Some(true));
         assert_eq!(ask(&mut open, 1.0, range), Some(true));
         assert_eq!(
-            ask(&mut strict, 1.0, |settings| settings.encoding.bits = 10 + step),
+            ask(&mut strict, 1.0, |settings| settings.encoding.bits =
+                10 + step),
             Some(true)
         );
     }

@@ -33,7 +33,11 @@ fn masks(length: usize, seed: u64) -> Vec<Vec<u32>> {
     table.run_to(Phase::Shares);
     let genuine = table.players[0].down.pop_front().unwrap();
     let mut list: KeyList = Frame::parse(&genuine).unwrap().read().unwrap();
-    let victim = list.members.iter().position(|member| member.name == name(0)).unwrap();
+    let victim = list
+        .members
+        .iter()
+        .position(|member| member.name == name(0))
+        .unwrap();
     let others: Vec<usize> = (0..CLIENTS).filter(|&index| index != victim).collect();
     let pair = |index: usize| KeyPair::new(&[index as u8 + 1; 32]);
     for &index in &others {
@@ -49,8 +53,10 @@ fn masks(length: usize, seed: u64) -> Vec<Vec<u32>> {
         upload.extend_from_slice(&Frame::parse(frame).unwrap().body[8..]);
     }
     let salt = &upload[..SALT_BYTES];
-    let points: Vec<u32> =
-        others.iter().map(|&index| field.pow(root, list.members[index].position.into())).collect();
+    let points: Vec<u32> = others
+        .iter()
+        .map(|&index| field.pow(root, list.members[index].position.into()))
+        .collect();
     let mut rest = &upload[..];
     let mut stripes = Vec::new();
     for (stripe, &size) in chunk_sizes.iter().enumerate() {
@@ -67,7 +73,9 @@ fn masks(length: usize, seed: u64) -> Vec<Vec<u32>> {
             );
             let mut text = vec![0; sealed.len() - TAG_BYTES];
             assert!(key.open(stripe, stripe + 1 == chunk_sizes.len(), sealed, &mut text));
-            let share = field.sum_packed(&[&text], text.len() * 8 / field.bits() as usize).unwrap();
+            let share = field
+                .sum_packed(&[&text], text.len() * 8 / field.bits() as usize)
+                .unwrap();
 
             // The mask is the leading coefficient: the sum of y / Π(x - x') over the three points.
             let differences = points.iter().filter(|&&other| other != point);

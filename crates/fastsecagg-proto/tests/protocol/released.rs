@@ -7,7 +7,11 @@ use fastsecagg_tensor::Tensors;
 use crate::table::{Table, is, name};
 
 fn fixture(name: &str) -> Vec<u8> {
-    std::fs::read(format!("{}/../../fixtures/0.1/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    std::fs::read(format!(
+        "{}/../../fixtures/0.1/{name}",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .unwrap()
 }
 
 #[test]
@@ -31,7 +35,11 @@ fn a_released_session_resumes_in_every_state_and_runs_to_the_end() {
         );
 
         let mut session = client.resume(&saved).unwrap();
-        for frame in wire::split(&heard).unwrap().into_iter().skip_while(|frame| !is(frame, next)) {
+        for frame in wire::split(&heard)
+            .unwrap()
+            .into_iter()
+            .skip_while(|frame| !is(frame, next))
+        {
             session.handle(&[frame], &mut rand::rng()).unwrap();
             while session.is_uploading() {
                 session.upload().unwrap();
@@ -39,7 +47,10 @@ fn a_released_session_resumes_in_every_state_and_runs_to_the_end() {
             while let Some(answer) = session.poll_transmit() {
                 // An upload that is made now has new masks, and so has its sum-share.
                 let is_fresh = state == "advertised" && !is(&answer, Kind::Confirm);
-                assert!(is_fresh || wire::split(&sent).unwrap().contains(&&answer[..]), "{state}");
+                assert!(
+                    is_fresh || wire::split(&sent).unwrap().contains(&&answer[..]),
+                    "{state}"
+                );
             }
         }
         let sum = Tensors::vector(&[3.0f32, 6.0, -12.0]).unwrap();
@@ -60,12 +71,17 @@ fn a_client_with_a_wholly_random_nonce_is_reported_as_outdated() {
         let frame = Frame::parse(&frame).unwrap();
         let mut message: wire::Advertise = frame.read().unwrap();
         message.advert.nonce = [0x5a; 16];
-        table.players[1].up.push_back(wire::Message::to_frame(&message, frame.id));
+        table.players[1]
+            .up
+            .push_back(wire::Message::to_frame(&message, frame.id));
         table.server_listens();
 
         let report = table.server.report();
         assert_eq!(table.server.phase(), Phase::Shares);
-        assert_eq!(report.outdated, Vec::from_iter((max_weight > 1).then(|| name(1))));
+        assert_eq!(
+            report.outdated,
+            Vec::from_iter((max_weight > 1).then(|| name(1)))
+        );
         assert_eq!(report.warning().is_some(), max_weight > 1);
     }
 }

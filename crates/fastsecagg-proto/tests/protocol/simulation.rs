@@ -33,13 +33,17 @@ enum Fault {
 
 const FAULTS: [Fault; 9] = {
     use Fault::*;
-    [Crash, Silence, FlipBit, Repeat, Lose, Reorder, Truncate, Stale, Misaddress]
+    [
+        Crash, Silence, FlipBit, Repeat, Lose, Reorder, Truncate, Stale, Misaddress,
+    ]
 };
 
 /// Each client owns one coordinate of `who`, so the sum shows exactly who was counted.
 fn update(client: usize, clients: usize, length: usize, seed: u64) -> Tensors {
     let mut rng = StdRng::seed_from_u64(seed << 8 | client as u64);
-    let who: Vec<f32> = (0..clients).map(|index| f32::from(index == client)).collect();
+    let who: Vec<f32> = (0..clients)
+        .map(|index| f32::from(index == client))
+        .collect();
     let wide: Vec<i64> = (0..length).map(|_| rng.random::<i64>() >> 5).collect();
     let tensors = [
         Tensor::from_values("who", &[clients], &who),
@@ -87,9 +91,14 @@ fn simulate((plan, stale): &(Arc<Plan>, Vec<Vec<u8>>), seed: u64) -> bool {
     let mut rng = StdRng::seed_from_u64(!seed);
     // A fault strikes a client's link after so many frames, in either direction.
     let mut faults = vec![None; clients];
-    let (faulty, benign) = (rng.random_range(0..=plan.dropouts() + 1), rng.random_bool(0.4));
+    let (faulty, benign) = (
+        rng.random_range(0..=plan.dropouts() + 1),
+        rng.random_bool(0.4),
+    );
     for client in index::sample(&mut rng, clients, faulty) {
-        let fault = *FAULTS[..if benign { 2 } else { FAULTS.len() }].choose(&mut rng).unwrap();
+        let fault = *FAULTS[..if benign { 2 } else { FAULTS.len() }]
+            .choose(&mut rng)
+            .unwrap();
         faults[client] = Some((fault, rng.random_range(0..12)));
     }
     let (mut dead, mut passed) = (vec![false; clients], vec![0; clients]);
@@ -107,7 +116,9 @@ fn simulate((plan, stale): &(Arc<Plan>, Vec<Vec<u8>>), seed: u64) -> bool {
             .filter(waiting)
             .collect();
         let Some(&(client, up)) = links.choose(&mut rng) else {
-            let Some(deadline) = table.server.deadline() else { break };
+            let Some(deadline) = table.server.deadline() else {
+                break;
+            };
             table.now = deadline;
             table.server.handle_timeout(deadline);
             table.collect();
@@ -186,34 +197,57 @@ fn simulate((plan, stale): &(Arc<Plan>, Vec<Vec<u8>>), seed: u64) -> bool {
             !benign || faulty > plan.dropouts() || reason.contains("pattern"),
             "seed {seed}: {reason}"
         );
-        assert!(
-            table
-                .players
-                .iter()
-                .all(|player| player.session.as_ref().is_none_or(|s| s.completion().is_none()))
-        );
+        assert!(table.players.iter().all(|player| {
+            player
+                .session
+                .as_ref()
+                .is_none_or(|s| s.completion().is_none())
+        }));
         return false;
     };
-    let counted: Vec<usize> =
-        (0..clients).filter(|&client| report.included.contains(&name(client))).collect();
+    let counted: Vec<usize> = (0..clients)
+        .filter(|&client| report.included.contains(&name(client)))
+        .collect();
     let mut wide = vec![0; length];
     for &client in &counted {
-        let values = table.players[client].update.get("wide").unwrap().values::<i64>().unwrap();
-        wide.iter_mut().zip(values).for_each(|(sum, value)| *sum += value);
+        let values = table.players[client]
+            .update
+            .get("wide")
+            .unwrap()
+            .values::<i64>()
+            .unwrap();
+        wide.iter_mut()
+            .zip(values)
+            .for_each(|(sum, value)| *sum += value);
     }
-    let who: Vec<f32> = (0..clients).map(|client| f32::from(counted.contains(&client))).collect();
-    assert_eq!(result.tensors.get("who").unwrap().values(), Some(who), "seed {seed}");
-    assert_eq!(result.tensors.get("wide").unwrap().values(), Some(wide), "seed {seed}");
+    let who: Vec<f32> = (0..clients)
+        .map(|client| f32::from(counted.contains(&client)))
+        .collect();
+    assert_eq!(
+        result.tensors.get("who").unwrap().values(),
+        Some(who),
+        "seed {seed}"
+    );
+    assert_eq!(
+        result.tensors.get("wide").unwrap().values(),
+        Some(wide),
+        "seed {seed}"
+    );
     assert!(counted.len() >= plan.quorum());
     for (client, player) in table.players.iter().enumerate() {
         assert!(
             !benign || faults[client].is_some() || counted.contains(&client),
             "seed {seed} lost a healthy client"
         );
-        if let Some(shared) =
-            player.session.as_ref().and_then(|session| session.completion()?.result.as_ref())
+        if let Some(shared) = player
+            .session
+            .as_ref()
+            .and_then(|session| session.completion()?.result.as_ref())
         {
-            assert!(*shared == result.tensors, "seed {seed} shared another result");
+            assert!(
+                *shared == result.tensors,
+                "seed {seed} shared another result"
+            );
         }
     }
     true
@@ -228,7 +262,10 @@ fn every_schedule_ends_in_the_exact_sum_or_an_abort() {
         .into_par_iter()
         .filter(|&seed| simulate(&stages[seed as usize % stages.len()], seed))
         .count();
-    println!("{schedules} schedules: {sums} exact sums, {} aborts", schedules as usize - sums);
+    println!(
+        "{schedules} schedules: {sums} exact sums, {} aborts",
+        schedules as usize - sums
+    );
     assert!(
         (0.5..0.95).contains(&(sums as f64 / schedules as f64)),
         "both endings should be common"

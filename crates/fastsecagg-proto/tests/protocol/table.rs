@@ -65,7 +65,10 @@ impl Player {
     /// Gives the client a frame, and queues all that it answers.
     pub fn hear(&mut self, frame: Vec<u8>, rng: &mut StdRng) {
         if self.error.is_some()
-            || self.session.as_ref().is_some_and(|session| session.completion().is_some())
+            || self
+                .session
+                .as_ref()
+                .is_some_and(|session| session.completion().is_some())
         {
             return;
         }
@@ -73,7 +76,8 @@ impl Player {
             Some(session) => session.handle(&[frame], rng),
             None => (self.client.examine(&frame))
                 .and_then(|offer| {
-                    self.client.accept(offer, &self.update, self.weight, self.context, rng)
+                    self.client
+                        .accept(offer, &self.update, self.weight, self.context, rng)
                 })
                 .map(|session| self.session = Some(session)),
         };
@@ -97,7 +101,10 @@ impl Player {
     }
 
     pub fn complaint(&self) -> String {
-        self.error.as_ref().expect("the client should have refused").to_string()
+        self.error
+            .as_ref()
+            .expect("the client should have refused")
+            .to_string()
     }
 }
 
@@ -130,23 +137,41 @@ impl Table {
             .collect();
         let mut rng = StdRng::seed_from_u64(seed);
         let server = Server::new(plan.clone(), 1, None, Duration::ZERO, &mut rng);
-        Self { plan, server, players, result: None, now: Duration::ZERO, rng }
+        Self {
+            plan,
+            server,
+            players,
+            result: None,
+            now: Duration::ZERO,
+            rng,
+        }
     }
 
     /// Opens another aggregation for the same clients. A server that reuses a seed repeats its id.
     pub fn restart(&mut self, seed: u64) {
-        self.server =
-            Server::new(self.plan.clone(), 1, None, self.now, &mut StdRng::seed_from_u64(seed));
+        self.server = Server::new(
+            self.plan.clone(),
+            1,
+            None,
+            self.now,
+            &mut StdRng::seed_from_u64(seed),
+        );
         self.result = None;
         for player in &mut self.players {
-            (player.session, player.error, player.down, player.up, player.sent) =
-                Default::default();
+            (
+                player.session,
+                player.error,
+                player.down,
+                player.up,
+                player.sent,
+            ) = Default::default();
         }
     }
 
     pub fn invite_all(&mut self) {
         for (peer, player) in (0..).zip(&self.players) {
-            self.server.invite(peer, player.client.settings().name(), self.now);
+            self.server
+                .invite(peer, player.client.settings().name(), self.now);
         }
         self.collect();
     }
@@ -201,7 +226,9 @@ impl Table {
     pub fn finish(&mut self) -> Result<Aggregated, String> {
         self.run_to(Phase::Over);
         self.clients_listen();
-        self.result.clone().ok_or_else(|| self.server.report().abort.clone().unwrap())
+        self.result
+            .clone()
+            .ok_or_else(|| self.server.report().abort.clone().unwrap())
     }
 
     pub fn run(&mut self) -> Result<Aggregated, String> {

@@ -23,7 +23,10 @@ fn no_flipped_bit_or_cut_passes_as_a_frame() {
     for bit in 0..offer.len() * 8 {
         let mut flipped = offer.clone();
         flipped[bit / 8] ^= 1 << (bit % 8);
-        assert!(read(&flipped).is_err() && read(&offer[..bit / 8]).is_err(), "bit {bit}");
+        assert!(
+            read(&flipped).is_err() && read(&offer[..bit / 8]).is_err(),
+            "bit {bit}"
+        );
     }
 }
 
@@ -38,20 +41,33 @@ fn lengths_are_checked_before_anything_is_allocated() {
         assert!(Frame::parse(&frame).unwrap().read::<wire::Leave>().is_err());
     }
     let leftover = wire::frame(Kind::Welcome, wire::NO_AGGREGATION, &[1, 0, 0]);
-    assert!(Frame::parse(&leftover).unwrap().read::<wire::Welcome>().is_err());
+    assert!(
+        Frame::parse(&leftover)
+            .unwrap()
+            .read::<wire::Welcome>()
+            .is_err()
+    );
 }
 
 #[test]
 fn a_client_refuses_offers_beyond_its_limits() {
     let bytes = table(3).players[0].down[0].clone();
-    let (frame, client) =
-        (Frame::parse(&bytes).unwrap(), Client::new(ClientSettings::open("a").unwrap()));
+    let (frame, client) = (
+        Frame::parse(&bytes).unwrap(),
+        Client::new(ClientSettings::open("a").unwrap()),
+    );
     let changes: [fn(&mut Terms); 12] = [
         |terms| terms.clients = u32::MAX,
         |terms| terms.tensors[0].shape = vec![u64::MAX, u64::MAX, 0],
         |terms| terms.tensors[0].dtype = "\x1b[2J".into(),
         |terms| terms.tensors.clear(),
-        |terms| terms.layout = Geometry::Packed { length: u32::MAX, secrets: 1, masks: 1 },
+        |terms| {
+            terms.layout = Geometry::Packed {
+                length: u32::MAX,
+                secrets: 1,
+                masks: 1,
+            }
+        },
         |terms| {
             terms.layout = Geometry::Product {
                 sides: [u32::MAX; 2],
@@ -66,21 +82,38 @@ fn a_client_refuses_offers_beyond_its_limits() {
         |terms| terms.range = f64::NAN,
         // A million values in blocks of one, which 1,024 clients would each have to store.
         |terms| {
-            (terms.clients, terms.tensors[0].shape, terms.bits, terms.stripe_blocks) =
-                (1024, vec![1_000_000], 2, 64);
-            (terms.layout, terms.primes) =
-                (Geometry::Packed { length: 1024, secrets: 1, masks: 1 }, vec![vec![12_289]]);
+            (
+                terms.clients,
+                terms.tensors[0].shape,
+                terms.bits,
+                terms.stripe_blocks,
+            ) = (1024, vec![1_000_000], 2, 64);
+            (terms.layout, terms.primes) = (
+                Geometry::Packed {
+                    length: 1024,
+                    secrets: 1,
+                    masks: 1,
+                },
+                vec![vec![12_289]],
+            );
         },
     ];
     for (index, change) in changes.into_iter().enumerate() {
         let mut offer: Offer = frame.read().unwrap();
         change(&mut offer.terms);
-        let message = client.examine(&offer.to_frame(frame.id)).unwrap_err().to_string();
+        let message = client
+            .examine(&offer.to_frame(frame.id))
+            .unwrap_err()
+            .to_string();
         assert!(
             message.contains("offer is invalid") && !message.contains('\x1b'),
             "{index}: {message}"
         );
-        assert_eq!(message.contains("1024 times its input"), index == 11, "{message}");
+        assert_eq!(
+            message.contains("1024 times its input"),
+            index == 11,
+            "{message}"
+        );
     }
 }
 
@@ -98,7 +131,10 @@ fn the_server_drops_a_bad_key_and_goes_on() {
         table.players[3].up[1] = message.to_frame(frame.id);
         table.finish().unwrap();
         let dropped = &table.server.report().dropped[0];
-        assert_eq!((&dropped.name, dropped.cause), (&name(3), DropCause::Violation));
+        assert_eq!(
+            (&dropped.name, dropped.cause),
+            (&name(3), DropCause::Violation)
+        );
         assert!(dropped.reason.contains(problem), "{}", dropped.reason);
     }
 }

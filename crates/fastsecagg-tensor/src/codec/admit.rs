@@ -77,7 +77,14 @@ impl Codec {
             }
         }
         let rounding = self.rounding(tensors.iter().map(Tensor::spec));
-        Ok(Input { tensors, weight, clipped, below_step, widened, rounding })
+        Ok(Input {
+            tensors,
+            weight,
+            clipped,
+            below_step,
+            widened,
+            rounding,
+        })
     }
 
     /// Returns the number of values outside the range, and the largest magnitude.
@@ -88,12 +95,21 @@ impl Codec {
         clip: bool,
     ) -> Result<(u64, f64), Error> {
         let (range, dtype) = (self.encoding.range, tensor.spec().dtype());
-        let limit = if dtype == DType::F32 { self.encoding.float32_limit() } else { range };
+        let limit = if dtype == DType::F32 {
+            self.encoding.float32_limit()
+        } else {
+            range
+        };
         let scan = |part: &[u8]| largest_magnitude(dtype, part);
         let largest = f64::from_bits(if tensor.bytes().len() < PARALLEL_BYTES {
             scan(tensor.bytes())
         } else {
-            tensor.bytes().par_chunks(1 << 20).map(scan).max().unwrap_or(0)
+            tensor
+                .bytes()
+                .par_chunks(1 << 20)
+                .map(scan)
+                .max()
+                .unwrap_or(0)
         });
         if largest <= limit {
             return Ok((0, largest));
@@ -144,18 +160,33 @@ impl Codec {
                         wanted.dtype()
                     );
                     let public = "its input has a fraction where the template has integers";
-                    return Err(bad_value(wanted, first + offset, &floats[offset], &cure, public));
+                    return Err(bad_value(
+                        wanted,
+                        first + offset,
+                        &floats[offset],
+                        &cure,
+                        public,
+                    ));
                 }
             }
             dtype.read_integers(tensor.tail(first), &mut integers[..count]);
-            if let Some(offset) = integers[..count].iter().position(|v| !(low..=high).contains(v)) {
+            if let Some(offset) = integers[..count]
+                .iter()
+                .position(|v| !(low..=high).contains(v))
+            {
                 let cure = format!(
                     "outside [{low}, {high}]; raise the server's --int-range, or widen the \
                      template's type {}",
                     wanted.dtype()
                 );
                 let public = "its input has an integer outside --int-range or its type";
-                return Err(bad_value(wanted, first + offset, &integers[offset], &cure, public));
+                return Err(bad_value(
+                    wanted,
+                    first + offset,
+                    &integers[offset],
+                    &cure,
+                    public,
+                ));
             }
         }
         Ok(())

@@ -36,12 +36,18 @@ impl Codec {
 
     /// Whether the template has a float tensor.
     pub fn has_floats(&self) -> bool {
-        self.schema.specs().iter().any(|spec| spec.dtype().is_float())
+        self.schema
+            .specs()
+            .iter()
+            .any(|spec| spec.dtype().is_float())
     }
 
     /// What this release does with an update whose tensors, in the template's order, are `held`.
     pub(super) fn rounding<'a>(&self, held: impl Iterator<Item = &'a TensorSpec>) -> Rounding {
-        let mut rounding = Rounding { weighs_first: true, ..Rounding::default() };
+        let mut rounding = Rounding {
+            weighs_first: true,
+            ..Rounding::default()
+        };
         for (held, wanted) in held.zip(self.schema.specs()) {
             if self.encoding.max_weight > 1 && wanted.dtype().is_float() && wanted.count() > 0 {
                 rounding.spreads_float16 |= held.dtype() == DType::F16;
@@ -106,6 +112,10 @@ pub fn rounding_bound(result: &Tensors) -> f64 {
 
 fn rounding_error(dtype: DType, magnitude: f64) -> f64 {
     // `half` narrows a float64 in two stages, which can add 2^-13 of a unit.
-    let margin = if dtype == DType::F32 { 1.0 } else { 1.0 + 2f64.powi(-11) };
+    let margin = if dtype == DType::F32 {
+        1.0
+    } else {
+        1.0 + 2f64.powi(-11)
+    };
     Precision::of(dtype).map_or(0.0, |precision| precision.half_unit(magnitude) * margin)
 }

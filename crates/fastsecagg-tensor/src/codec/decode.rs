@@ -20,9 +20,18 @@ impl<'a> Assembler<'a> {
     /// For a sum over this many clients.
     pub fn new(codec: &'a Codec, clients: usize) -> Self {
         let schema = codec.encoding.result_schema(&codec.schema);
-        let outputs =
-            schema.specs().iter().map(|spec| Vec::with_capacity(spec.byte_len())).collect();
-        Self { codec, clients, schema, outputs, total_weight: 0 }
+        let outputs = schema
+            .specs()
+            .iter()
+            .map(|spec| Vec::with_capacity(spec.byte_len()))
+            .collect();
+        Self {
+            codec,
+            clients,
+            schema,
+            outputs,
+            total_weight: 0,
+        }
     }
 
     /// Takes the next range, as its residues modulo each field.
@@ -46,12 +55,18 @@ impl<'a> Assembler<'a> {
         }
         let (section, weight) = (&self.codec.sections[section], self.total_weight);
         let lifter = Lifter::new(fields, section.low * weight);
-        let divisor = if encoding.aggregate == Aggregate::Mean { weight } else { 1 };
+        let divisor = if encoding.aggregate == Aggregate::Mean {
+            weight
+        } else {
+            1
+        };
         let (mut sums, mut floats) = ([0; BATCH], [0.0; BATCH]);
 
         for piece in section.pieces(range) {
-            let (spec, output) =
-                (&self.schema.specs()[piece.tensor], &mut self.outputs[piece.tensor]);
+            let (spec, output) = (
+                &self.schema.specs()[piece.tensor],
+                &mut self.outputs[piece.tensor],
+            );
             let sums = &mut sums[..piece.place.len()];
             lifter.lift_all(residues, piece.place, sums);
             if sums.iter().any(|&sum| sum > section.high * weight) {
@@ -64,7 +79,9 @@ impl<'a> Assembler<'a> {
                     *float = i64::try_from(sum).map_or_else(|_| to_float(sum), |sum| sum as f64);
                 }
                 let floats = &mut floats[..sums.len()];
-                floats.iter_mut().for_each(|float| *float = *float / divisor * step);
+                floats
+                    .iter_mut()
+                    .for_each(|float| *float = *float / divisor * step);
                 if !spec.dtype().write_floats(floats, output) {
                     return Err(overflow(
                         spec,
@@ -76,7 +93,10 @@ impl<'a> Assembler<'a> {
             let (low, high) = spec.dtype().limits();
             for value in sums.iter().map(|&sum| divide_to_nearest(sum, divisor)) {
                 if !(low..=high).contains(&value) {
-                    return Err(overflow(spec, "--aggregate mean, or smaller values or weights"));
+                    return Err(overflow(
+                        spec,
+                        "--aggregate mean, or smaller values or weights",
+                    ));
                 }
                 output.extend_from_slice(&value.to_le_bytes()[..spec.dtype().size()]);
             }
@@ -88,7 +108,10 @@ impl<'a> Assembler<'a> {
     pub fn finish(self) -> Result<(Tensors, u128), Error> {
         let parts = self.schema.0.into_iter().zip(self.outputs);
         let tensors = parts.map(|(spec, bytes)| Tensor::from_bytes(spec, bytes));
-        Ok((Tensors::new(tensors.collect::<Result<_, _>>()?)?, self.total_weight as u128))
+        Ok((
+            Tensors::new(tensors.collect::<Result<_, _>>()?)?,
+            self.total_weight as u128,
+        ))
     }
 }
 
@@ -147,7 +170,10 @@ impl Lifter {
                 inverses: fields[..index].iter().map(inverse).collect(),
             }
         };
-        Self { least, primes: fields.iter().enumerate().map(prime).collect() }
+        Self {
+            least,
+            primes: fields.iter().enumerate().map(prime).collect(),
+        }
     }
 
     fn lift(&self, residues: &[&[u32]], index: usize) -> i128 {
@@ -171,7 +197,9 @@ impl Lifter {
                 *sum = self.least + i128::from(prime.field.sub(residue, prime.least));
             }
         } else {
-            sums.iter_mut().zip(place).for_each(|(sum, index)| *sum = self.lift(residues, index));
+            sums.iter_mut()
+                .zip(place)
+                .for_each(|(sum, index)| *sum = self.lift(residues, index));
         }
     }
 }

@@ -39,9 +39,15 @@ impl Codec {
         }
         // The first field's buffer holds the rounding noise until the residues replace it.
         let section = &self.sections[section];
-        if section.parts.iter().any(|&(tensor, _)| self.schema.specs()[tensor].dtype().is_float()) {
+        if section
+            .parts
+            .iter()
+            .any(|&(tensor, _)| self.schema.specs()[tensor].dtype().is_float())
+        {
             let skip = section.parts[0].1.start.saturating_sub(range.start);
-            rng.fill_bytes(bytemuck::cast_slice_mut(&mut residues[0][skip..range.len()]));
+            rng.fill_bytes(bytemuck::cast_slice_mut(
+                &mut residues[0][skip..range.len()],
+            ));
         }
         let mut batch = Batch {
             floats: [0.0; BATCH],
@@ -178,19 +184,30 @@ struct Reducer {
 impl Reducer {
     fn new(field: Field) -> Self {
         let limbs = [0, 32, 64, 96].map(|shift| field.multiplier(field.pow(2, shift)));
-        Self { field, limbs, offset_64: field.pow(2, 63), offset_128: field.pow(2, 127) }
+        Self {
+            field,
+            limbs,
+            offset_64: field.pow(2, 63),
+            offset_128: field.pow(2, 127),
+        }
     }
 
     #[inline(always)]
     fn narrow(self, value: i64) -> u32 {
         let (field, value) = (self.field, value as u64 ^ (1 << 63));
         let low = field.scale(value as u32, self.limbs[0]);
-        field.sub(field.add(low, field.scale((value >> 32) as u32, self.limbs[1])), self.offset_64)
+        field.sub(
+            field.add(low, field.scale((value >> 32) as u32, self.limbs[1])),
+            self.offset_64,
+        )
     }
 
     fn wide(self, value: i128) -> u32 {
         let (field, value) = (self.field, value as u128 ^ (1 << 127));
         let limb = |index: usize| field.scale((value >> (32 * index)) as u32, self.limbs[index]);
-        field.sub((0..4).fold(0, |sum, index| field.add(sum, limb(index))), self.offset_128)
+        field.sub(
+            (0..4).fold(0, |sum, index| field.add(sum, limb(index))),
+            self.offset_128,
+        )
     }
 }

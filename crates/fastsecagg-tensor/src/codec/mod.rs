@@ -60,14 +60,18 @@ impl Section {
     fn pieces(&self, range: Range<usize>) -> impl Iterator<Item = Piece> {
         let Range { start, end } = range;
         let first = self.parts.partition_point(|(_, part)| part.end <= start);
-        let parts = self.parts[first..].iter().take_while(move |(_, part)| part.start < end);
+        let parts = self.parts[first..]
+            .iter()
+            .take_while(move |(_, part)| part.start < end);
         parts.flat_map(move |(tensor, part)| {
             let stop = part.end.min(end);
-            (part.start.max(start)..stop).step_by(BATCH).map(move |from| Piece {
-                tensor: *tensor,
-                first: from - part.start,
-                place: from - start..stop.min(from + BATCH) - start,
-            })
+            (part.start.max(start)..stop)
+                .step_by(BATCH)
+                .map(move |from| Piece {
+                    tensor: *tensor,
+                    first: from - part.start,
+                    place: from - start..stop.min(from + BATCH) - start,
+                })
         })
     }
 }
@@ -82,14 +86,25 @@ impl Codec {
             let known = sections.iter().position(|s| (s.low, s.high) == (low, high));
             let index = known.unwrap_or_else(|| {
                 let count = usize::from(sections.is_empty());
-                sections.push(Section { low, high, parts: Vec::new(), count });
+                sections.push(Section {
+                    low,
+                    high,
+                    parts: Vec::new(),
+                    count,
+                });
                 sections.len() - 1
             });
             let section = &mut sections[index];
-            section.parts.push((tensor, section.count..section.count + spec.count()));
+            section
+                .parts
+                .push((tensor, section.count..section.count + spec.count()));
             section.count += spec.count();
         }
-        Ok(Self { schema, encoding, sections })
+        Ok(Self {
+            schema,
+            encoding,
+            sections,
+        })
     }
 
     /// The template.
@@ -110,6 +125,9 @@ impl Codec {
     /// The greatest possible sum in a section less the least. Its primes must multiply to more.
     pub fn span(&self, section: &Section, clients: usize) -> u128 {
         let most_weight = u128::from(self.encoding.max_weight) * clients as u128;
-        section.high.abs_diff(section.low).saturating_mul(most_weight)
+        section
+            .high
+            .abs_diff(section.low)
+            .saturating_mul(most_weight)
     }
 }

@@ -62,7 +62,10 @@ struct Dither {
 impl Dither {
     fn new(count: u64) -> Self {
         let count = count.min(DITHERS);
-        Self { mask: ((1u128 << (8 * count)) - 1) as u64, mean: count as f64 * 127.5 / 256.0 }
+        Self {
+            mask: ((1u128 << (8 * count)) - 1) as u64,
+            mean: count as f64 * 127.5 / 256.0,
+        }
     }
 }
 
@@ -118,7 +121,10 @@ impl Weighting {
         // The fraction's product can reach 2^60, so its multiples of 2^32 are set aside.
         let product = split(fraction * self.weight as f64 * (1.0 / TWO_TO_32));
         let rest = round(product.fraction * TWO_TO_32 + offset, noise);
-        whole.wrapping_mul(self.weight).wrapping_add(product.whole << 32).wrapping_add(rest)
+        whole
+            .wrapping_mul(self.weight)
+            .wrapping_add(product.whole << 32)
+            .wrapping_add(rest)
     }
 }
 

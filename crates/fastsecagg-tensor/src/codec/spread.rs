@@ -81,8 +81,14 @@ mod tests {
             for index in 1..values.len() {
                 let midpoint = (values[index - 1] + values[index]) / 2.0;
                 let gap = lowest[index] - highest[index - 1];
-                assert!(highest[index - 1] < midpoint && midpoint < lowest[index], "{midpoint}");
-                assert!(gap < (values[index] - values[index - 1]) * 1e-9, "{midpoint}");
+                assert!(
+                    highest[index - 1] < midpoint && midpoint < lowest[index],
+                    "{midpoint}"
+                );
+                assert!(
+                    gap < (values[index] - values[index - 1]) * 1e-9,
+                    "{midpoint}"
+                );
             }
         }
     }

@@ -52,7 +52,10 @@ fn stage(path: &Path) -> io::Result<Option<(NamedTempFile, PathBuf)>> {
         None => std::os::unix::fs::PermissionsExt::from_mode(0o666),
     });
     let file = builder.tempfile_in(target.parent().unwrap_or(&target));
-    Ok(Some((file.map_err(|error| io::Error::from(error.kind()))?, target)))
+    Ok(Some((
+        file.map_err(|error| io::Error::from(error.kind()))?,
+        target,
+    )))
 }
 
 fn failed(path: &Path, error: &io::Error) -> Error {
@@ -63,5 +66,8 @@ fn failed(path: &Path, error: &io::Error) -> Error {
         }
         _ => format!("{error}; choose a path that you can write to"),
     };
-    Error::Write { path: path.into(), cause }
+    Error::Write {
+        path: path.into(),
+        cause,
+    }
 }

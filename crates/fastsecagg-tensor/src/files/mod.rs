@@ -44,7 +44,11 @@ impl<T: std::fmt::Display> From<T> for Problem {
 }
 
 fn format_of(path: &Path) -> Result<Format, String> {
-    let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    let extension = path
+        .extension()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_lowercase();
     match extension.as_str() {
         "safetensors" => Ok(Format::Safetensors),
         "npz" => Ok(Format::Npz),
@@ -68,7 +72,10 @@ pub fn read_like(path: &Path, template: &Schema) -> Result<Tensors, Error> {
 }
 
 fn load(path: &Path) -> Result<Bytes, Error> {
-    let failed = |cause: String| Error::Read { path: path.into(), cause };
+    let failed = |cause: String| Error::Read {
+        path: path.into(),
+        cause,
+    };
     format_of(path).map_err(failed)?;
     // A pipe or a device could block for ever, or never end.
     let metadata = path.metadata().map_err(|error| failed(error.to_string()))?;
@@ -78,7 +85,9 @@ fn load(path: &Path) -> Result<Bytes, Error> {
     let read = || {
         let size = metadata.len().try_into().map_err(std::io::Error::other)?;
         let mut memory = crate::memory::Buffer::new(size)?;
-        std::fs::File::open(path)?.read_exact(&mut memory).map(|()| Bytes::from_owner(memory))
+        std::fs::File::open(path)?
+            .read_exact(&mut memory)
+            .map(|()| Bytes::from_owner(memory))
     };
     read().map_err(|error| failed(error.to_string()))
 }
@@ -98,15 +107,29 @@ pub fn parse(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<Tenso
         })?)
     };
     tensors().map_err(|problem| match problem {
-        Problem::Invalid(cause) => Error::Read { path: path.into(), cause },
-        Problem::Ambiguous(cause) => Error::Ambiguous { path: path.into(), cause },
+        Problem::Invalid(cause) => Error::Read {
+            path: path.into(),
+            cause,
+        },
+        Problem::Ambiguous(cause) => Error::Ambiguous {
+            path: path.into(),
+            cause,
+        },
     })
 }
 
 /// Checks that the format that `path` names can hold these names, shapes and types.
 pub fn check_format(path: &Path, schema: &Schema) -> Result<(), Error> {
-    let failed = |cause: String| Err(Error::Write { path: path.into(), cause });
-    let format = format_of(path).map_err(|cause| Error::Write { path: path.into(), cause })?;
+    let failed = |cause: String| {
+        Err(Error::Write {
+            path: path.into(),
+            cause,
+        })
+    };
+    let format = format_of(path).map_err(|cause| Error::Write {
+        path: path.into(),
+        cause,
+    })?;
     let specs = schema.specs();
     let find = |unfit: fn(&crate::TensorSpec) -> bool| specs.iter().find(|spec| unfit(spec));
     if matches!(format, Format::Npy | Format::Text(_)) && specs.len() > 1 {
@@ -117,11 +140,17 @@ pub fn check_format(path: &Path, schema: &Schema) -> Result<(), Error> {
     } else if let (Format::Npy | Format::Npz, Some(spec)) =
         (format, find(|s| s.dtype() == DType::BF16))
     {
-        failed(format!("{} is bfloat16, which NumPy lacks; use .safetensors", spec.label()))
+        failed(format!(
+            "{} is bfloat16, which NumPy lacks; use .safetensors",
+            spec.label()
+        ))
     } else if let (Format::Text(_), Some(spec)) =
         (format, find(|s| s.shape().len() > 2 || s.count() == 0))
     {
-        failed(format!("text cannot hold the shape {}; use .npy", spec.shape_text()))
+        failed(format!(
+            "text cannot hold the shape {}; use .npy",
+            spec.shape_text()
+        ))
     } else if format == Format::Safetensors && find(|spec| spec.name() == "__metadata__").is_some()
     {
         failed("safetensors reserves the name \"__metadata__\"; use .npz".into())
@@ -134,15 +163,19 @@ pub fn check_format(path: &Path, schema: &Schema) -> Result<(), Error> {
 pub fn write(path: &Path, tensors: &Tensors) -> Result<(), Error> {
     check_format(path, &tensors.schema())?;
     let tensors = tensors.as_slice();
-    write_atomically(path, |out| match format_of(path).map_err(std::io::Error::other)? {
-        Format::Safetensors => safe::write(out, tensors),
-        Format::Npz => npz::write(out, tensors),
-        Format::Npy => npy::write(out, &tensors[0]),
-        Format::Text(delimiter) => table::write(out, &tensors[0], delimiter),
+    write_atomically(path, |out| {
+        match format_of(path).map_err(std::io::Error::other)? {
+            Format::Safetensors => safe::write(out, tensors),
+            Format::Npz => npz::write(out, tensors),
+            Format::Npy => npy::write(out, &tensors[0]),
+            Format::Text(delimiter) => table::write(out, &tensors[0], delimiter),
+        }
     })
 }
 
 /// An unnamed array is stored under the name that NumPy would give it.
 fn stored_name(tensor: &crate::Tensor) -> &str {
-    Some(tensor.spec().name()).filter(|name| !name.is_empty()).unwrap_or("arr_0")
+    Some(tensor.spec().name())
+        .filter(|name| !name.is_empty())
+        .unwrap_or("arr_0")
 }

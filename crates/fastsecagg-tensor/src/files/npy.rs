@@ -32,19 +32,27 @@ pub(super) fn header(name: &str, bytes: &[u8]) -> Result<Header, Problem> {
         }
         _ => {
             return Err(
-                "it is not a .npy array of version 1, 2 or 3; write it with numpy.save".into()
+                "it is not a .npy array of version 1, 2 or 3; write it with numpy.save".into(),
             );
         }
     };
     let data_start = text_start + (text_len as usize).min(MAX_HEADER + 1);
-    let text = bytes.get(text_start..data_start).filter(|text| text.len() <= MAX_HEADER);
+    let text = bytes
+        .get(text_start..data_start)
+        .filter(|text| text.len() <= MAX_HEADER);
     screen(text.ok_or_else(|| {
         format!("its header claims {text_len} bytes: the file is truncated or damaged")
     })?)?;
 
-    let header = NpyHeader::from_reader(&bytes[..data_start])
-        .map_err(|error| format!("its header is damaged: {}", error.to_string().escape_debug()))?;
-    let npyz::DType::Plain(descr) = header.dtype() else { return Err(STRUCTURED.into()) };
+    let header = NpyHeader::from_reader(&bytes[..data_start]).map_err(|error| {
+        format!(
+            "its header is damaged: {}",
+            error.to_string().escape_debug()
+        )
+    })?;
+    let npyz::DType::Plain(descr) = header.dtype() else {
+        return Err(STRUCTURED.into());
+    };
     let family = match descr.type_char() {
         TypeChar::Float => "float",
         TypeChar::Int => "int",
@@ -65,8 +73,11 @@ pub(super) fn header(name: &str, bytes: &[u8]) -> Result<Header, Problem> {
             "its type {descr} ({family}) cannot be summed; keep only real floats, integers and bool"
         )
     })?;
-    let shape: Vec<usize> =
-        header.shape().iter().map(|&side| side.try_into().unwrap_or(usize::MAX)).collect();
+    let shape: Vec<usize> = header
+        .shape()
+        .iter()
+        .map(|&side| side.try_into().unwrap_or(usize::MAX))
+        .collect();
     Ok(Header {
         spec: TensorSpec::new(name, dtype, &shape)?,
         data_start,
@@ -88,7 +99,9 @@ fn screen(text: &[u8]) -> Result<(), Problem> {
             (Some(open), _) => quote = quote.filter(|_| byte != open),
             (None, b'\'' | b'"') => quote = Some(byte),
             (None, b'0'..=b'9') => {
-                number = number.saturating_mul(10).saturating_add((byte - b'0').into())
+                number = number
+                    .saturating_mul(10)
+                    .saturating_add((byte - b'0').into())
             }
             (None, b'[') => return Err(STRUCTURED.into()),
             (None, b'{' | b'(') => brackets += 1,
@@ -107,8 +120,10 @@ fn screen(text: &[u8]) -> Result<(), Problem> {
 impl Header {
     /// Checks the claimed shape against the size of the whole file.
     pub fn check_size(&self, file_size: u64) -> Result<(), Problem> {
-        let (found, needed) =
-            (file_size.saturating_sub(self.data_start as u64), self.spec.byte_len());
+        let (found, needed) = (
+            file_size.saturating_sub(self.data_start as u64),
+            self.spec.byte_len(),
+        );
         if found == needed as u64 {
             return Ok(());
         }
@@ -138,8 +153,9 @@ pub(super) fn read(name: &str, bytes: Bytes) -> Result<Tensor, Problem> {
 }
 
 fn to_c_order(data: &[u8], shape: &[usize], size: usize) -> Vec<u8> {
-    let strides: Vec<usize> =
-        (0..shape.len()).map(|axis| size * shape[..axis].iter().product::<usize>()).collect();
+    let strides: Vec<usize> = (0..shape.len())
+        .map(|axis| size * shape[..axis].iter().product::<usize>())
+        .collect();
     let (mut out, mut index, mut source) =
         (Vec::with_capacity(data.len()), vec![0; shape.len()], 0);
     while out.len() < data.len() {
@@ -162,11 +178,26 @@ pub(super) fn write(out: &mut dyn Write, tensor: &Tensor) -> io::Result<()> {
         tensor: &Tensor,
         from_bytes: impl Fn([u8; SIZE]) -> T,
     ) -> io::Result<()> {
-        let shape: Vec<u64> = tensor.spec().shape().iter().map(|&side| side as u64).collect();
+        let shape: Vec<u64> = tensor
+            .spec()
+            .shape()
+            .iter()
+            .map(|&side| side as u64)
+            .collect();
         let mut out = io::BufWriter::with_capacity(1 << 16, out);
-        let mut writer =
-            npyz::WriteOptions::new().default_dtype().shape(&shape).writer(&mut out).begin_nd()?;
-        writer.extend(tensor.bytes().as_chunks().0.iter().map(|&bytes| from_bytes(bytes)))?;
+        let mut writer = npyz::WriteOptions::new()
+            .default_dtype()
+            .shape(&shape)
+            .writer(&mut out)
+            .begin_nd()?;
+        writer.extend(
+            tensor
+                .bytes()
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&bytes| from_bytes(bytes)),
+        )?;
         writer.finish()?;
         out.flush()
     }

@@ -31,11 +31,13 @@ pub(super) fn read(bytes: &[u8]) -> Result<Vec<Tensor>, Problem> {
         allowance = allowance.checked_sub(size).ok_or_else(|| {
             format!("array {name:?} claims {size} bytes, more than the file can hold")
         })?;
-        tensors.push(read_entry(name, entry, size).map_err(|problem| match problem {
-            Problem::Invalid(cause) | Problem::Ambiguous(cause) => {
-                format!("array {name:?}: {cause}")
-            }
-        })?);
+        tensors.push(
+            read_entry(name, entry, size).map_err(|problem| match problem {
+                Problem::Invalid(cause) | Problem::Ambiguous(cause) => {
+                    format!("array {name:?}: {cause}")
+                }
+            })?,
+        );
     }
     Ok(tensors)
 }
@@ -43,18 +45,26 @@ pub(super) fn read(bytes: &[u8]) -> Result<Vec<Tensor>, Problem> {
 fn read_entry(name: &str, mut entry: impl Read, size: u64) -> Result<Tensor, Problem> {
     let damaged = |error| format!("the archive is damaged ({error})");
     let mut bytes = Vec::new();
-    entry.by_ref().take(npy::MAX_HEADER as u64 + 12).read_to_end(&mut bytes).map_err(damaged)?;
+    entry
+        .by_ref()
+        .take(npy::MAX_HEADER as u64 + 12)
+        .read_to_end(&mut bytes)
+        .map_err(damaged)?;
     npy::header(name, &bytes)?.check_size(size)?;
     // The buffer grows with the data that really comes. Reading to the end checks the CRC.
-    entry.take(size + 1).read_to_end(&mut bytes).map_err(damaged)?;
+    entry
+        .take(size + 1)
+        .read_to_end(&mut bytes)
+        .map_err(damaged)?;
     bytes.shrink_to_fit();
     npy::read(name, bytes.into())
 }
 
 pub(super) fn write(out: impl Write + Seek, tensors: &[Tensor]) -> io::Result<()> {
     let mut archive = ZipWriter::new(out);
-    let options =
-        SimpleFileOptions::default().compression_method(CompressionMethod::Stored).large_file(true);
+    let options = SimpleFileOptions::default()
+        .compression_method(CompressionMethod::Stored)
+        .large_file(true);
     for tensor in tensors {
         archive.start_file(format!("{}.npy", stored_name(tensor)), options)?;
         npy::write(&mut archive, tensor)?;

@@ -33,20 +33,23 @@ pub(super) fn read(bytes: &Bytes) -> Result<Vec<Tensor>, Problem> {
     let data = bytes.slice(8 + header_len..);
     let mut entries: Vec<_> = metadata.tensors().into_iter().collect();
     entries.sort_by(|a, b| (a.1.data_offsets, &a.0).cmp(&(b.1.data_offsets, &b.0)));
-    let tensor = |(name, info): (String, &TensorInfo)| {
-        let (dtype, _) =
+    let tensor =
+        |(name, info): (String, &TensorInfo)| {
+            let (dtype, _) =
             TYPES.iter().find(|(_, stored)| *stored == info.dtype).ok_or_else(|| {
                 format!(
                     "tensor {name:?} has the type {:?}; convert it to a float of 16 bits or more",
                     info.dtype
                 )
             })?;
-        let values = data.get(info.data_offsets.0..info.data_offsets.1).ok_or(damaged)?;
-        Ok(Tensor::from_bytes(
-            TensorSpec::new(&name, *dtype, &info.shape)?,
-            data.slice_ref(values),
-        )?)
-    };
+            let values = data
+                .get(info.data_offsets.0..info.data_offsets.1)
+                .ok_or(damaged)?;
+            Ok(Tensor::from_bytes(
+                TensorSpec::new(&name, *dtype, &info.shape)?,
+                data.slice_ref(values),
+            )?)
+        };
     entries.into_iter().map(tensor).collect()
 }
 
@@ -55,7 +58,9 @@ pub(super) fn read(bytes: &Bytes) -> Result<Vec<Tensor>, Problem> {
 pub(super) fn write(out: &mut dyn Write, tensors: &[Tensor]) -> io::Result<()> {
     let mut tensors: Vec<&Tensor> = tensors.iter().collect();
     let aligned = tensors.iter().try_fold(0usize, |offset, tensor| {
-        offset.is_multiple_of(tensor.spec().dtype().size()).then_some(offset + tensor.bytes().len())
+        offset
+            .is_multiple_of(tensor.spec().dtype().size())
+            .then_some(offset + tensor.bytes().len())
     });
     if aligned.is_none() {
         tensors.sort_by_key(|tensor| Reverse(tensor.spec().dtype().size()));
@@ -65,13 +70,21 @@ pub(super) fn write(out: &mut dyn Write, tensors: &[Tensor]) -> io::Result<()> {
         let (spec, start) = (tensor.spec(), end);
         end += spec.byte_len();
         let known = TYPES.iter().find(|(dtype, _)| *dtype == spec.dtype());
-        let dtype = known.ok_or_else(|| io::Error::other("safetensors lacks this type"))?.1;
-        let info = TensorInfo { dtype, shape: spec.shape().to_vec(), data_offsets: (start, end) };
+        let dtype = known
+            .ok_or_else(|| io::Error::other("safetensors lacks this type"))?
+            .1;
+        let info = TensorInfo {
+            dtype,
+            shape: spec.shape().to_vec(),
+            data_offsets: (start, end),
+        };
         entries.push((stored_name(tensor).to_owned(), info));
     }
     let mut header = serde_json::to_vec(&Metadata::new(None, entries).map_err(io::Error::other)?)?;
     header.resize(header.len().next_multiple_of(8), b' ');
     out.write_all(&(header.len() as u64).to_le_bytes())?;
     out.write_all(&header)?;
-    tensors.iter().try_for_each(|tensor| out.write_all(tensor.bytes()))
+    tensors
+        .iter()
+        .try_for_each(|tensor| out.write_all(tensor.bytes()))
 }

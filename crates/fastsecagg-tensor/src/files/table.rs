@@ -17,18 +17,24 @@ pub(super) fn read(text: &str, expected: Option<usize>) -> Result<Tensor, Proble
         .zip(text.lines())
         .filter(|(_, line)| !line.trim().is_empty() && !is_comment(line.trim()))
         .collect();
-    let numeric: Vec<&str> =
-        lines.iter().map(|line| line.1).filter(|line| looks_numeric(line)).collect();
+    let numeric: Vec<&str> = lines
+        .iter()
+        .map(|line| line.1)
+        .filter(|line| looks_numeric(line))
+        .collect();
     let sample = if numeric.is_empty() {
         lines.iter().rev().take(1).map(|line| line.1).collect()
     } else {
         numeric
     };
-    let mut delimiter =
-        [';', '\t', ','].into_iter().find(|&mark| sample.iter().any(|line| line.contains(mark)));
+    let mut delimiter = [';', '\t', ',']
+        .into_iter()
+        .find(|&mark| sample.iter().any(|line| line.contains(mark)));
 
     let mut ambiguous = false;
-    let named_columns = lines.iter().any(|(_, line)| !looks_numeric(line) && line.contains(','));
+    let named_columns = lines
+        .iter()
+        .any(|(_, line)| !looks_numeric(line) && line.contains(','));
     if delimiter == Some(',') && !named_columns && could_be_decimal_commas(&sample) {
         let certain = sample.iter().any(|line| match line.trim().split_once(',') {
             Some((_, fraction)) => fraction.len() > 1 && fraction.starts_with('0'),
@@ -81,14 +87,26 @@ fn could_be_decimal_commas(lines: &[&str]) -> bool {
 fn split(lines: &[(usize, &str)], delimiter: Option<char>) -> Result<Vec<Row>, Problem> {
     let mut rows = Vec::new();
     for &(line, text) in lines {
-        let clean = |cell: &str| cell.trim().trim_matches('"').trim().replace('\u{2212}', "-");
+        let clean = |cell: &str| {
+            cell.trim()
+                .trim_matches('"')
+                .trim()
+                .replace('\u{2212}', "-")
+        };
         let mut cells: Vec<String> = match delimiter {
             None => text.split_whitespace().map(clean).collect(),
             Some(mark) if !text.contains('"') => text.split(mark).map(clean).collect(),
             Some(mark) => {
                 let mut builder = csv::ReaderBuilder::new();
-                builder.has_headers(false).delimiter(mark as u8).buffer_capacity(256);
-                let record = builder.from_reader(text.as_bytes()).records().next().transpose()?;
+                builder
+                    .has_headers(false)
+                    .delimiter(mark as u8)
+                    .buffer_capacity(256);
+                let record = builder
+                    .from_reader(text.as_bytes())
+                    .records()
+                    .next()
+                    .transpose()?;
                 record.iter().flatten().map(clean).collect()
             }
         };
@@ -99,7 +117,8 @@ fn split(lines: &[(usize, &str)], delimiter: Option<char>) -> Result<Vec<Row>, P
     }
     let indent = |row: &Row| row.cells.iter().take_while(|cell| cell.is_empty()).count();
     let margin = rows.iter().map(indent).min().unwrap_or(0);
-    rows.iter_mut().for_each(|row| drop(row.cells.drain(..margin)));
+    rows.iter_mut()
+        .for_each(|row| drop(row.cells.drain(..margin)));
     Ok(rows)
 }
 
@@ -113,19 +132,29 @@ fn is_value(cell: &str) -> bool {
 }
 
 fn counts_from_zero(cells: &[String]) -> bool {
-    cells.iter().enumerate().all(|(index, cell)| *cell == index.to_string())
+    cells
+        .iter()
+        .enumerate()
+        .all(|(index, cell)| *cell == index.to_string())
 }
 
 /// Drops titles and column names, and the index column under an unnamed first heading.
 fn drop_headings(rows: &mut Vec<Row>, split_on_spaces: bool) {
     let unnamed = |row: &Row| ["", "Unnamed: 0"].contains(&&*row.cells[0]);
     let is_heading = |row: &&Row| {
-        let words = if split_on_spaces { &row.cells[..1] } else { &row.cells[..] };
+        let words = if split_on_spaces {
+            &row.cells[..1]
+        } else {
+            &row.cells[..]
+        };
         !words.iter().any(|cell| is_value(cell))
             || (unnamed(row) && counts_from_zero(&row.cells[1..]))
     };
     let headings = rows.iter().take_while(is_heading).count();
-    let indexed = rows.drain(..headings).next_back().is_some_and(|row| unnamed(&row));
+    let indexed = rows
+        .drain(..headings)
+        .next_back()
+        .is_some_and(|row| unnamed(&row));
     if indexed {
         rows.iter_mut().for_each(|row| drop(row.cells.remove(0)));
     }
@@ -135,7 +164,9 @@ fn drop_headings(rows: &mut Vec<Row>, split_on_spaces: bool) {
 /// point or an exponent, and that tells the two apart, short of proof.
 /// Returns whether `expected` decided.
 fn drop_column_numbers(rows: &mut Vec<Row>, expected: Option<usize>) -> Result<bool, Problem> {
-    let [first, rest @ ..] = &rows[..] else { return Ok(false) };
+    let [first, rest @ ..] = &rows[..] else {
+        return Ok(false);
+    };
     let cells = || rest.iter().flat_map(|row| &row.cells);
     if rest.is_empty() || !counts_from_zero(&first.cells) {
         return Ok(false);
@@ -165,8 +196,10 @@ fn to_tensor(rows: &[Row], semicolons: bool) -> Result<Tensor, Problem> {
         )
         .into());
     }
-    let cells =
-        || rows.iter().flat_map(|row| row.cells.iter().map(|cell| (row.line, cell.as_str())));
+    let cells = || {
+        rows.iter()
+            .flat_map(|row| row.cells.iter().map(|cell| (row.line, cell.as_str())))
+    };
     check_commas(cells(), semicolons)?;
 
     let shape = if rows.len() == 1 || width == 1 {
@@ -175,13 +208,20 @@ fn to_tensor(rows: &[Row], semicolons: bool) -> Result<Tensor, Problem> {
         vec![rows.len(), width]
     };
     let truth = |cell: &str| cell.to_lowercase().parse::<bool>().map(u8::from);
-    let mut tensor = if let Ok(values) =
-        cells().map(|cell| cell.1.parse()).collect::<Result<Vec<i64>, _>>()
+    let mut tensor = if let Ok(values) = cells()
+        .map(|cell| cell.1.parse())
+        .collect::<Result<Vec<i64>, _>>()
     {
         Tensor::from_values("", &shape, &values)?
-    } else if let Ok(values) = cells().map(|cell| cell.1.parse()).collect::<Result<Vec<u64>, _>>() {
+    } else if let Ok(values) = cells()
+        .map(|cell| cell.1.parse())
+        .collect::<Result<Vec<u64>, _>>()
+    {
         Tensor::from_values("", &shape, &values)?
-    } else if let Ok(values) = cells().map(|cell| truth(cell.1)).collect::<Result<Vec<u8>, _>>() {
+    } else if let Ok(values) = cells()
+        .map(|cell| truth(cell.1))
+        .collect::<Result<Vec<u8>, _>>()
+    {
         Tensor::from_bytes(crate::TensorSpec::new("", DType::Bool, &shape)?, values)?
     } else {
         let float = |(line, cell): (usize, &str)| {
@@ -190,7 +230,11 @@ fn to_tensor(rows: &[Row], semicolons: bool) -> Result<Tensor, Problem> {
                 format!("line {line} has {shown:?} where a number should be; write plain numbers such as -1234.5")
             })
         };
-        Tensor::from_values("", &shape, &cells().map(float).collect::<Result<Vec<f64>, _>>()?)?
+        Tensor::from_values(
+            "",
+            &shape,
+            &cells().map(float).collect::<Result<Vec<f64>, _>>()?,
+        )?
     };
     tensor.origin = Origin::Text;
     Ok(tensor)
@@ -202,11 +246,16 @@ fn check_commas<'a>(
     semicolons: bool,
 ) -> Result<(), Problem> {
     let groups_thousands = |cell: &str| {
-        let (whole, rest) = cell.trim_start_matches(['-', '+']).split_once(',').unwrap_or_default();
+        let (whole, rest) = cell
+            .trim_start_matches(['-', '+'])
+            .split_once(',')
+            .unwrap_or_default();
         whole.len() <= 3 && !whole.starts_with('0') && rest.len() == 3
     };
     let mut commas = cells.clone().filter(|(_, cell)| cell.contains(','));
-    let Some((line, cell)) = commas.clone().next() else { return Ok(()) };
+    let Some((line, cell)) = commas.clone().next() else {
+        return Ok(());
+    };
     let mut points = cells.filter(|(_, cell)| cell.contains('.'));
     if points.next().is_some() || (!semicolons && commas.all(|(_, cell)| groups_thousands(cell))) {
         return Err(format!(
@@ -223,8 +272,11 @@ pub(super) fn write(out: &mut dyn Write, tensor: &Tensor, delimiter: u8) -> io::
     let (spec, dtype) = (tensor.spec(), tensor.spec().dtype());
     let width = spec.shape().get(1).copied().unwrap_or(1);
     // Two whole numbers with only a comma between them would read as one decimal.
-    let gap: &[u8] =
-        if delimiter == b',' && width == 2 && !dtype.is_float() { b", " } else { &[delimiter] };
+    let gap: &[u8] = if delimiter == b',' && width == 2 && !dtype.is_float() {
+        b", "
+    } else {
+        &[delimiter]
+    };
     for index in 0..spec.count() {
         let (mut float, mut integer) = ([0.0], [0]);
         dtype.read_floats(tensor.tail(index), &mut float);

@@ -13,18 +13,27 @@ const MAX_BYTES: u64 = 64 << 20;
 /// Reads a config, key or roster: UTF-8 or UTF-16, with or without a byte-order mark, and with any
 /// kind of line end. Anything else is an error, because a guessed code page would change names.
 pub fn read_text(path: &Path) -> Result<String, Error> {
-    let failed = |cause: String| Error::Read { path: path.into(), cause };
+    let failed = |cause: String| Error::Read {
+        path: path.into(),
+        cause,
+    };
     let mut bytes = zeroize::Zeroizing::new(Vec::new());
     let read =
         std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
     if read.map_err(|error| failed(error.to_string()))? as u64 > MAX_BYTES {
-        return Err(failed("it is larger than 64 MiB, so it is not a settings file".into()));
+        return Err(failed(
+            "it is larger than 64 MiB, so it is not a settings file".into(),
+        ));
     }
     let text = decode(&bytes);
-    match text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)) {
-        Some(line) => {
-            Err(failed(format!("line {} is not UTF-8 or UTF-16; save the file as UTF-8", line + 1)))
-        }
+    match text
+        .lines()
+        .position(|line| line.contains(char::REPLACEMENT_CHARACTER))
+    {
+        Some(line) => Err(failed(format!(
+            "line {} is not UTF-8 or UTF-16; save the file as UTF-8",
+            line + 1
+        ))),
         None => Ok(text),
     }
 }

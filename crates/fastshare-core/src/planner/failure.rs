@@ -31,12 +31,19 @@ pub fn wilson_interval(hits: usize, trials: usize, z: f64) -> (f64, f64) {
     let (k, n) = (hits as f64, trials.max(1) as f64);
     let centre = (k + z * z / 2.0) / (n + z * z);
     let radius = z * (k * (n - k) / n + z * z / 4.0).sqrt() / (n + z * z);
-    ((centre - radius).clamp(0.0, k / n), (centre + radius).clamp(k / n, 1.0))
+    (
+        (centre - radius).clamp(0.0, k / n),
+        (centre + radius).clamp(k / n, 1.0),
+    )
 }
 
 impl Failure {
     pub(super) fn exact(probability: f64) -> Self {
-        Self { estimate: probability, bound: probability, trials: 0 }
+        Self {
+            estimate: probability,
+            bound: probability,
+            trials: 0,
+        }
     }
 
     /// For `dropouts` random ones of the clients who hold positions `0..clients`.
@@ -45,9 +52,13 @@ impl Failure {
         let clients = clients.min(layout.length());
         let dropouts = dropouts.min(clients);
         known(layout, clients, dropouts).unwrap_or_else(|| {
-            simulate(layout, clients, dropouts, trials(layout, clients, dropouts, 1e-3), |_, _| {
-                false
-            })
+            simulate(
+                layout,
+                clients,
+                dropouts,
+                trials(layout, clients, dropouts, 1e-3),
+                |_, _| false,
+            )
         })
     }
 }
@@ -55,14 +66,21 @@ impl Failure {
 /// The exact probability, where there is a formula.
 pub(super) fn known(layout: &Layout, clients: usize, dropouts: usize) -> Option<Failure> {
     let erasures = layout.length() - clients + dropouts;
-    let Some(Grid { sides, parity: [z0, z1], .. }) = layout.grid() else {
+    let Some(Grid {
+        sides,
+        parity: [z0, z1],
+        ..
+    }) = layout.grid()
+    else {
         let too_many = erasures > layout.length() - layout.secrets() - layout.privacy();
         return Some(Failure::exact(f64::from(too_many)));
     };
     if erasures < (z0 + 1) * (z1 + 1) {
         Some(Failure::exact(0.0))
     } else if layout.kind() == LayoutKind::Row {
-        Some(Failure::exact(Lines::new(clients, dropouts).exact(sides, z0)))
+        Some(Failure::exact(
+            Lines::new(clients, dropouts).exact(sides, z0),
+        ))
     } else {
         // Without dropouts there is only one pattern to try.
         (dropouts == 0)
@@ -73,7 +91,9 @@ pub(super) fn known(layout: &Layout, clients: usize, dropouts: usize) -> Option<
 /// Enough trials that a clean run proves `target`, and more where they are cheap.
 pub(super) fn trials(layout: &Layout, clients: usize, dropouts: usize, target: f64) -> usize {
     let affordable = SIMULATION_WORK / trial_work(layout, clients, dropouts);
-    affordable.min(MOST_TRIALS).max((1.05 * CONFIDENCE * CONFIDENCE / target) as usize)
+    affordable
+        .min(MOST_TRIALS)
+        .max((1.05 * CONFIDENCE * CONFIDENCE / target) as usize)
 }
 
 pub(super) fn trial_work(layout: &Layout, clients: usize, dropouts: usize) -> usize {
@@ -94,12 +114,18 @@ pub(super) fn simulate(
     let (mut failures, mut trials) = (0, 0);
     while trials < most_trials && !give_up(failures, trials) {
         let dropped = positions.partial_shuffle(&mut rng, dropouts).0.iter();
-        let erased = dropped.map(|&position| position as usize).chain(clients..layout.length());
+        let erased = dropped
+            .map(|&position| position as usize)
+            .chain(clients..layout.length());
         failures += usize::from(peeler.peel(erased, |_, _| ()) > 0);
         trials += 1;
     }
     let bound = wilson_interval(failures, trials, CONFIDENCE).1;
-    Failure { estimate: failures as f64 / trials.max(1) as f64, bound, trials }
+    Failure {
+        estimate: failures as f64 / trials.max(1) as f64,
+        bound,
+        trials,
+    }
 }
 
 /// How dropouts fall on the lines of a grid.
@@ -115,23 +141,35 @@ impl Lines {
             *sum += (n.max(1) as f64).ln();
             Some(*sum)
         });
-        Self { clients, dropouts, log_factorials: logs.collect() }
+        Self {
+            clients,
+            dropouts,
+            log_factorials: logs.collect(),
+        }
     }
 
     fn log_choose(&self, n: usize, k: usize) -> f64 {
         let logs = &self.log_factorials;
-        if k > n { f64::NEG_INFINITY } else { logs[n] - logs[k] - logs[n - k] }
+        if k > n {
+            f64::NEG_INFINITY
+        } else {
+            logs[n] - logs[k] - logs[n - k]
+        }
     }
 
     /// The two kinds of line, as (lines, clients on each).
     fn kinds(&self, lines: usize) -> impl Iterator<Item = (usize, usize)> {
         let (held, fuller) = (self.clients / lines, self.clients % lines);
-        [(fuller, held + 1), (lines - fuller, held)].into_iter().filter(|kind| kind.0 > 0)
+        [(fuller, held + 1), (lines - fuller, held)]
+            .into_iter()
+            .filter(|kind| kind.0 > 0)
     }
 
     /// The chance that a line with `held` clients loses exactly `lost` of them.
     fn loses(&self, held: usize, lost: usize) -> f64 {
-        let Some(elsewhere) = self.dropouts.checked_sub(lost) else { return 0.0 };
+        let Some(elsewhere) = self.dropouts.checked_sub(lost) else {
+            return 0.0;
+        };
         let ways = self.log_choose(held, lost) + self.log_choose(self.clients - held, elsewhere);
         (ways - self.log_choose(self.clients, self.dropouts)).exp()
     }
@@ -144,7 +182,9 @@ impl Lines {
         let along = |axis: usize| {
             let mut mean = 0.0;
             for (lines, held) in self.kinds(sides[1 - axis]) {
-                let Some(spare) = parity[axis].checked_sub(sides[axis] - held) else { return 1.0 };
+                let Some(spare) = parity[axis].checked_sub(sides[axis] - held) else {
+                    return 1.0;
+                };
                 if spare * self.clients < held * self.dropouts {
                     return 1.0;
                 }
@@ -152,7 +192,10 @@ impl Lines {
                 let tail = (spare + 1..=held).map(|lost| self.loses(held, lost));
                 mean += lines as f64 * tail.take_while(|&term| term > 1e-18).sum::<f64>();
             }
-            (1..=parity[1 - axis] + 1).map(|k| mean / k as f64).product::<f64>().min(1.0)
+            (1..=parity[1 - axis] + 1)
+                .map(|k| mean / k as f64)
+                .product::<f64>()
+                .min(1.0)
         };
         Failure::exact(along(0).min(along(1)))
     }
@@ -187,13 +230,23 @@ impl Lines {
         let mut survives = vec![0.0; self.dropouts + 1];
         survives[0] = 1.0;
         for (lines, held) in self.kinds(n1) {
-            let Some(spare) = parity.checked_sub(n0 - held) else { return 1.0 };
-            let line: Vec<f64> = (0..=spare.min(held)).map(|lost| binomial(held, lost)).collect();
+            let Some(spare) = parity.checked_sub(n0 - held) else {
+                return 1.0;
+            };
+            let line: Vec<f64> = (0..=spare.min(held))
+                .map(|lost| binomial(held, lost))
+                .collect();
             for _ in 0..lines {
                 let mut next = vec![0.0; survives.len()];
-                for (lost, &before) in survives.iter().enumerate().filter(|(_, p)| **p > NEGLIGIBLE)
+                for (lost, &before) in survives
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, p)| **p > NEGLIGIBLE)
                 {
-                    next[lost..].iter_mut().zip(&line).for_each(|(sum, p)| *sum += before * p);
+                    next[lost..]
+                        .iter_mut()
+                        .zip(&line)
+                        .for_each(|(sum, p)| *sum += before * p);
                 }
                 survives = next;
             }

@@ -17,18 +17,37 @@ const WORK_PER_STRIDE: usize = 3_000_000;
 const MOST_PROOF_WORK: usize = 15_000_000;
 
 pub(super) fn search(request: &Request, kind: LayoutKind) -> Option<Choice> {
-    let Request { clients, dropouts, failure_target, .. } = *request;
-    let sides = request.grid.map_or_else(|| smooth_sides(clients), |sides| vec![sides]);
-    let assess = |layout| Choice { layout, failure: Failure::of(&layout, clients, dropouts) };
+    let Request {
+        clients,
+        dropouts,
+        failure_target,
+        ..
+    } = *request;
+    let sides = request
+        .grid
+        .map_or_else(|| smooth_sides(clients), |sides| vec![sides]);
+    let assess = |layout| Choice {
+        layout,
+        failure: Failure::of(&layout, clients, dropouts),
+    };
     if let Some(parity) = request.parity {
-        let layouts = sides.iter().filter_map(|&sides| with_masks(request, kind, sides, parity));
+        let layouts = sides
+            .iter()
+            .filter_map(|&sides| with_masks(request, kind, sides, parity));
         // Spare positions use up the given parity, so the tightest grid comes first.
-        return layouts.min_by_key(|layout| (layout.length(), rank(layout))).map(assess);
+        return layouts
+            .min_by_key(|layout| (layout.length(), rank(layout)))
+            .map(assess);
     }
     if kind == LayoutKind::Row {
         let lines = Lines::new(clients, dropouts);
         let layouts = sides.iter().filter_map(|&sides| {
-            with_masks(request, kind, sides, [lines.sufficient_parity(sides, failure_target), 0])
+            with_masks(
+                request,
+                kind,
+                sides,
+                [lines.sufficient_parity(sides, failure_target), 0],
+            )
         });
         return layouts.min_by_key(rank).map(assess);
     }
@@ -38,13 +57,18 @@ pub(super) fn search(request: &Request, kind: LayoutKind) -> Option<Choice> {
 
 /// Least traffic first, then the cheapest transform.
 fn rank(layout: &Layout) -> (Reverse<usize>, u64) {
-    (Reverse(layout.secrets()), transform::cost(layout.length()) as u64)
+    (
+        Reverse(layout.secrets()),
+        transform::cost(layout.length()) as u64,
+    )
 }
 
 /// Coprime smooth sides that seat everyone with few positions to spare.
 fn smooth_sides(clients: usize) -> Vec<[usize; 2]> {
     let most = clients + (clients / 16).max(clients.isqrt() * 3);
-    let smooth: Vec<usize> = (2..=most / 2).filter(|&n| is_smooth(n, LARGEST_FACTOR)).collect();
+    let smooth: Vec<usize> = (2..=most / 2)
+        .filter(|&n| is_smooth(n, LARGEST_FACTOR))
+        .collect();
     let mut sides = Vec::new();
     for &n0 in &smooth {
         let from = smooth.partition_point(|&n1| n0 * n1 < clients);
@@ -65,17 +89,30 @@ fn with_masks(
     let grids = (1..sides[short].min(request.privacy + 1)).map(|side| {
         let mut masks = [request.privacy.div_ceil(side); 2];
         masks[short] = side;
-        Grid { sides, parity, masks }
+        Grid {
+            sides,
+            parity,
+            masks,
+        }
     });
-    let grid = grids.max_by_key(|grid| grid.secrets(kind)).filter(|grid| grid.secrets(kind) > 0)?;
+    let grid = grids
+        .max_by_key(|grid| grid.secrets(kind))
+        .filter(|grid| grid.secrets(kind) > 0)?;
     Layout::on_grid(kind, grid).ok()
 }
 
 /// Tries geometries from the most secrets down, and takes the first that meets the target.
 fn product(request: &Request, sides: &[[usize; 2]], least: usize) -> Option<Choice> {
-    let Request { clients, dropouts, failure_target: target, .. } = *request;
-    let mut families: Vec<_> =
-        sides.iter().filter_map(|&s| Family::new(request, s, least)).collect();
+    let Request {
+        clients,
+        dropouts,
+        failure_target: target,
+        ..
+    } = *request;
+    let mut families: Vec<_> = sides
+        .iter()
+        .filter_map(|&s| Family::new(request, s, least))
+        .collect();
     families.sort_by_key(|family| Reverse(family.promise));
     families.truncate(GRIDS_KEPT);
     let mut candidates: Vec<Layout> = families.iter().flat_map(|f| f.layouts(request)).collect();
@@ -90,7 +127,12 @@ fn product(request: &Request, sides: &[[usize; 2]], least: usize) -> Option<Choi
         let hopeless = |failures: usize, done: usize| failures as f64 > 2.0 + target * done as f64;
         let too_slow = trials.saturating_mul(trial_work) > MOST_PROOF_WORK;
         let failure = failure::known(&layout, clients, dropouts)
-            .or_else(|| layout.grid().filter(|_| too_slow).map(|grid| lines.product_bound(grid)))
+            .or_else(|| {
+                layout
+                    .grid()
+                    .filter(|_| too_slow)
+                    .map(|grid| lines.product_bound(grid))
+            })
             .unwrap_or_else(|| failure::simulate(&layout, clients, dropouts, trials, hopeless));
         if failure.bound <= target {
             return Some(Choice { layout, failure });
@@ -113,7 +155,10 @@ struct Family {
 impl Family {
     fn new(request: &Request, sides: [usize; 2], least: usize) -> Option<Self> {
         // Past this ratio one line of parity across the short side costs more than it can save.
-        let (short, long) = (usize::from(sides[1] < sides[0]), usize::from(sides[1] >= sides[0]));
+        let (short, long) = (
+            usize::from(sides[1] < sides[0]),
+            usize::from(sides[1] >= sides[0]),
+        );
         if request.grid.is_none() && sides[long] > 40 * sides[short] {
             return None;
         }
@@ -130,8 +175,16 @@ impl Family {
             frontier.push(parity);
         }
         let layout = |&parity: &[usize; 2]| with_masks(request, LayoutKind::Product, sides, parity);
-        let promise = frontier.iter().filter_map(layout).map(|layout| layout.secrets()).max()?;
-        Some(Self { sides, frontier, promise })
+        let promise = frontier
+            .iter()
+            .filter_map(layout)
+            .map(|layout| layout.secrets())
+            .max()?;
+        Some(Self {
+            sides,
+            frontier,
+            promise,
+        })
     }
 
     fn layouts(&self, request: &Request) -> Vec<Layout> {

@@ -58,12 +58,21 @@ impl Request {
 
     /// Checks that the thresholds are possible in any layout.
     pub fn check(&self) -> Result<(), Error> {
-        let Self { clients, privacy, dropouts, failure_target, .. } = *self;
+        let Self {
+            clients,
+            privacy,
+            dropouts,
+            failure_target,
+            ..
+        } = *self;
         require!(
             (3..=MAX_CLIENTS).contains(&clients),
             "an aggregation has from 3 to {MAX_CLIENTS} clients, not {clients}; change --clients"
         );
-        require!(privacy >= 1, "a privacy threshold of 0 hides nothing; use --privacy 1 or more");
+        require!(
+            privacy >= 1,
+            "a privacy threshold of 0 hides nothing; use --privacy 1 or more"
+        );
         require!(
             privacy.saturating_add(dropouts) <= clients - 2,
             "N = {clients} less D = {dropouts} dropouts and T = {privacy} colluders leaves fewer than 2 \
@@ -83,10 +92,16 @@ impl Request {
         self.check()?;
         let fixed = self.grid.is_some() || self.parity.is_some();
         // With N equal shares no sharing carries more than packed's N - T - D secrets.
-        let kind =
-            self.kind.unwrap_or(if fixed { LayoutKind::Product } else { LayoutKind::Packed });
+        let kind = self.kind.unwrap_or(if fixed {
+            LayoutKind::Product
+        } else {
+            LayoutKind::Packed
+        });
         if kind == LayoutKind::Packed {
-            require!(!fixed, "--grid and --parity apply to --layout product or row, not packed");
+            require!(
+                !fixed,
+                "--grid and --parity apply to --layout product or row, not packed"
+            );
             return self.packed();
         }
         if let Some([n0, n1]) = self.grid {
@@ -99,7 +114,10 @@ impl Request {
             );
         }
         if let (LayoutKind::Row, Some([z0, z1])) = (kind, self.parity) {
-            require!(z1 == 0, "the row layout has parity along one axis only; use --parity {z0},0");
+            require!(
+                z1 == 0,
+                "the row layout has parity along one axis only; use --parity {z0},0"
+            );
         }
         grids::search(self, kind).ok_or_else(|| {
             Error::Parameters(format!(
@@ -118,10 +136,15 @@ impl Request {
         let length = lengths.min_by(|&a, &b| transform::cost(a).total_cmp(&transform::cost(b)));
         let secrets = self.clients - self.privacy - self.dropouts;
         let layout = Layout::packed(length.unwrap_or(self.clients), secrets, self.privacy)?;
-        Ok(Choice { layout, failure: Failure::exact(0.0) })
+        Ok(Choice {
+            layout,
+            failure: Failure::exact(0.0),
+        })
     }
 }
 
 fn is_smooth(n: usize, largest_factor: usize) -> bool {
-    prime_factors(n).last().is_none_or(|&factor| factor <= largest_factor)
+    prime_factors(n)
+        .last()
+        .is_none_or(|&factor| factor <= largest_factor)
 }

@@ -68,7 +68,10 @@ pub(crate) struct Modulus<L: Lanes> {
 impl<L: Lanes> Modulus<L> {
     #[inline(always)]
     pub fn new(lanes: L, field: Field) -> Self {
-        Self { lanes, q: lanes.splat(field.modulus()) }
+        Self {
+            lanes,
+            q: lanes.splat(field.modulus()),
+        }
     }
 
     /// Takes `[0, 2q)`.
@@ -173,7 +176,9 @@ impl Backend {
 
     /// The fastest back end that runs here.
     pub fn best() -> Self {
-        Self::available().next().unwrap_or(Self(Path::Portable(Portable)))
+        Self::available()
+            .next()
+            .unwrap_or(Self(Path::Portable(Portable)))
     }
 
     /// `avx512`, `avx2`, `portable` or `scalar`.

@@ -79,9 +79,15 @@ impl<L: Limit> Secrets<L> {
         }
         let mut secret = match self.0.iter().position(|secret| secret.id == id) {
             Some(index) => self.0.remove(index),
-            None => Secret { id: id.into(), answers: Vec::new() },
+            None => Secret {
+                id: id.into(),
+                answers: Vec::new(),
+            },
         };
-        secret.answers.push(Answer { limit: limit.clone(), fits });
+        secret.answers.push(Answer {
+            limit: limit.clone(),
+            fits,
+        });
         self.0.push(secret);
         self.0.drain(..self.0.len().saturating_sub(MOST_SECRETS));
         true
@@ -102,11 +108,16 @@ impl Answers {
         // Unweighted runs ask whether the weight is above 1. One fixed question allows no search,
         // and a client whose answer is no has nothing more to tell.
         let unweighted = weight <= 1 || limits.max_weight == 1;
-        let weight_is_open =
-            unweighted || self.weights.may_answer(&weight.to_string(), &limits.max_weight);
+        let weight_is_open = unweighted
+            || self
+                .weights
+                .may_answer(&weight.to_string(), &limits.max_weight);
         let (secret, flags) = if !weight_is_open {
             ("weight", "--max-weight")
-        } else if !self.updates.may_answer(&format!("{fingerprint:032x}"), &limits.values) {
+        } else if !self
+            .updates
+            .may_answer(&format!("{fingerprint:032x}"), &limits.values)
+        {
             ("update", "--range, --int-range and template")
         } else {
             return Ok(());
@@ -127,9 +138,13 @@ impl Answers {
         values_fit: Option<bool>,
     ) -> bool {
         let weight_fits = weight <= limits.max_weight;
-        let mut changed = self.weights.note(&weight.to_string(), &limits.max_weight, weight_fits);
+        let mut changed = self
+            .weights
+            .note(&weight.to_string(), &limits.max_weight, weight_fits);
         if let Some(fits) = values_fit {
-            changed |= self.updates.note(&format!("{fingerprint:032x}"), &limits.values, fits);
+            changed |= self
+                .updates
+                .note(&format!("{fingerprint:032x}"), &limits.values, fits);
         }
         changed
     }
@@ -170,6 +185,8 @@ impl Locked<'_> {
     }
 
     pub fn save(&self, answers: &Answers) -> Result<(), Error> {
-        self.replace(&self.answers_path(), |mut file| file.write_all(&serde_json::to_vec(answers)?))
+        self.replace(&self.answers_path(), |mut file| {
+            file.write_all(&serde_json::to_vec(answers)?)
+        })
     }
 }

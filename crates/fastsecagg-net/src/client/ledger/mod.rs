@@ -36,7 +36,11 @@ pub(super) struct Locked<'a> {
 pub(super) fn default_state_dir() -> Result<PathBuf, Error> {
     let chosen = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
     let usual = std::env::home_dir().map(|home| home.join(".local/state"));
-    match chosen.into_iter().chain(usual).find(|path| path.is_absolute()) {
+    match chosen
+        .into_iter()
+        .chain(usual)
+        .find(|path| path.is_absolute())
+    {
         Some(path) => Ok(path.join("fastsecagg")),
         None => Err(Error::Ledger(
             "this client has no home directory for its ledger; give it a --state-dir".into(),
@@ -46,7 +50,9 @@ pub(super) fn default_state_dir() -> Result<PathBuf, Error> {
 
 /// A name as one harmless path component. No name gives `+anonymous`, since `+` is escaped.
 fn directory_name(name: Option<&str>) -> String {
-    let Some(name) = name else { return "+anonymous".into() };
+    let Some(name) = name else {
+        return "+anonymous".into();
+    };
     let mut escaped = String::new();
     for (index, byte) in name.bytes().enumerate() {
         let plain = byte.is_ascii_alphanumeric() || b"-_@".contains(&byte);
@@ -65,9 +71,14 @@ impl Ledger {
     /// The ledger goes by the name and not by the key, so that a new key forgets nothing.
     pub fn open(state_dir: &Path, name: Option<&str>) -> Result<Self, Error> {
         let directory = std::path::absolute(state_dir.join(directory_name(name)));
-        let ledger = Self { directory: directory.map_err(|error| unusable(state_dir, &error))? };
+        let ledger = Self {
+            directory: directory.map_err(|error| unusable(state_dir, &error))?,
+        };
         let mut builder = DirBuilder::new();
-        let created = builder.recursive(true).mode(0o700).create(&ledger.directory);
+        let created = builder
+            .recursive(true)
+            .mode(0o700)
+            .create(&ledger.directory);
         created.map_err(|error| unusable(&ledger.directory, &error))?;
 
         let locked = ledger.lock()?;
@@ -78,17 +89,29 @@ impl Ledger {
     }
 
     pub fn exists(state_dir: &Path, name: Option<&str>) -> bool {
-        state_dir.join(directory_name(name)).join(uploads::FILE_NAME).exists()
+        state_dir
+            .join(directory_name(name))
+            .join(uploads::FILE_NAME)
+            .exists()
     }
 
     pub fn lock(&self) -> Result<Locked<'_>, Error> {
         let path = self.directory.join("lock");
-        let file = File::options().create(true).read(true).append(true).open(&path);
+        let file = File::options()
+            .create(true)
+            .read(true)
+            .append(true)
+            .open(&path);
         let file = file.map_err(|error| unusable(&path, &error))?;
         let start = Instant::now();
         loop {
             match file.try_lock() {
-                Ok(()) => return Ok(Locked { directory: &self.directory, _lock: file }),
+                Ok(()) => {
+                    return Ok(Locked {
+                        directory: &self.directory,
+                        _lock: file,
+                    });
+                }
                 Err(TryLockError::Error(error)) => return Err(unusable(&path, &error)),
                 Err(TryLockError::WouldBlock) if start.elapsed() > LOCK_PATIENCE => {
                     return Err(Error::Ledger(format!(

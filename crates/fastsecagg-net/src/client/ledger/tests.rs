@@ -3,12 +3,17 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 use super::*;
 
 fn upload(iteration: u64, fingerprint: u128) -> Upload {
-    Upload { iteration, fingerprint }
+    Upload {
+        iteration,
+        fingerprint,
+    }
 }
 
 fn size_of_all(directory: &Path) -> u64 {
     let entries = std::fs::read_dir(directory).unwrap();
-    entries.map(|entry| entry.unwrap().metadata().unwrap().len()).sum()
+    entries
+        .map(|entry| entry.unwrap().metadata().unwrap().len())
+        .sum()
 }
 
 #[test]
@@ -18,7 +23,10 @@ fn the_ledger_forgets_nothing_and_does_not_grow() {
     let empty = size_of_all(&ledger.directory);
     let locked = ledger.lock().unwrap();
     for number in 1..=1500 {
-        assert_eq!(locked.history(upload(number, number.into())).unwrap(), History::Unsent);
+        assert_eq!(
+            locked.history(upload(number, number.into())).unwrap(),
+            History::Unsent
+        );
         locked.record(upload(number, number.into())).unwrap();
     }
     drop(locked);
@@ -31,7 +39,10 @@ fn the_ledger_forgets_nothing_and_does_not_grow() {
         assert_eq!(history(number + 1), History::SentForAnotherIteration);
     }
     assert_eq!(size_of_all(&ledger.directory), empty);
-    assert_eq!(ledger.directory.metadata().unwrap().permissions().mode() & 0o777, 0o700);
+    assert_eq!(
+        ledger.directory.metadata().unwrap().permissions().mode() & 0o777,
+        0o700
+    );
 }
 
 #[test]
@@ -52,7 +63,10 @@ fn of_many_who_try_at_once_exactly_one_gets_each_upload() {
     };
     let won: u32 = std::thread::scope(|scope| {
         let threads: Vec<_> = (0..6).map(|_| scope.spawn(contend)).collect();
-        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .sum()
     });
     assert_eq!(won, 40);
 }
@@ -66,12 +80,21 @@ fn a_damaged_or_later_ledger_is_an_error_and_never_an_empty_one() {
         ("uploads", 512, &garbage, "is damaged"),
         ("uploads", 5 << 20, b"x", "is damaged"),
         ("limits.json", 0, b"{\"format_version\": 1", "is damaged"),
-        ("limits.json", 0, b"{\"format_version\": 2}", "later release"),
+        (
+            "limits.json",
+            0,
+            b"{\"format_version\": 2}",
+            "later release",
+        ),
     ] {
         let state = tempfile::tempdir().unwrap();
         let ledger = Ledger::open(state.path(), None).unwrap();
         let mut options = File::options();
-        let file = options.write(true).create(true).open(ledger.directory.join(file)).unwrap();
+        let file = options
+            .write(true)
+            .create(true)
+            .open(ledger.directory.join(file))
+            .unwrap();
         file.write_all_at(bytes, offset).unwrap();
 
         let history = Ledger::open(state.path(), None)
@@ -87,13 +110,30 @@ fn a_draft_that_a_kill_left_behind_does_no_harm() {
     std::fs::create_dir(state.path().join("alice")).unwrap();
     std::fs::write(state.path().join("alice/draft"), "fastsecagg-upl").unwrap();
     let ledger = Ledger::open(state.path(), Some("alice")).unwrap();
-    assert_eq!(ledger.lock().unwrap().history(upload(1, 1)).unwrap(), History::Unsent);
+    assert_eq!(
+        ledger.lock().unwrap().history(upload(1, 1)).unwrap(),
+        History::Unsent
+    );
     assert!(!state.path().join("alice/draft").exists());
 }
 
 #[test]
 fn no_name_leaves_the_state_directory_or_meets_another() {
-    let names = [None, Some("+anonymous"), Some(".."), Some("a/b"), Some("a%2fb"), Some("a.b")];
-    let expected = ["+anonymous", "%2banonymous", "%2e.", "a%2fb", "a%252fb", "a.b"];
+    let names = [
+        None,
+        Some("+anonymous"),
+        Some(".."),
+        Some("a/b"),
+        Some("a%2fb"),
+        Some("a.b"),
+    ];
+    let expected = [
+        "+anonymous",
+        "%2banonymous",
+        "%2e.",
+        "a%2fb",
+        "a%252fb",
+        "a.b",
+    ];
     assert_eq!(names.map(directory_name), expected);
 }

@@ -60,7 +60,11 @@ impl Entry {
 
     fn for_this_iteration(upload: Upload) -> Self {
         Self::new(
-            &[&upload.fingerprint.to_le_bytes()[..], &upload.iteration.to_le_bytes()].concat(),
+            &[
+                &upload.fingerprint.to_le_bytes()[..],
+                &upload.iteration.to_le_bytes(),
+            ]
+            .concat(),
         )
     }
 
@@ -80,8 +84,11 @@ impl Filter {
         let opened = File::options().read(true).write(true).open(&path);
         let file = opened.map_err(|error| unusable(&path, &error))?;
         let mut header = [0; FORMAT.len() + VERSION.len()];
-        file.read_exact_at(&mut header, 0).map_err(|_| damaged(&path))?;
-        let whole = file.metadata().is_ok_and(|metadata| metadata.len() == FILE_BYTES);
+        file.read_exact_at(&mut header, 0)
+            .map_err(|_| damaged(&path))?;
+        let whole = file
+            .metadata()
+            .is_ok_and(|metadata| metadata.len() == FILE_BYTES);
         match header.strip_prefix(FORMAT) {
             Some(VERSION) if whole => Ok(Self { file, path }),
             Some(VERSION) | None => Err(damaged(&path)),
@@ -101,14 +108,19 @@ impl Filter {
     }
 
     fn write(&self, entry: &Entry, block: &[u8; BLOCK_BYTES]) -> Result<(), Error> {
-        self.file.write_all_at(block, entry.offset).map_err(|error| unusable(&self.path, &error))
+        self.file
+            .write_all_at(block, entry.offset)
+            .map_err(|error| unusable(&self.path, &error))
     }
 
     /// Also writes the block back, so that a full disk shows before the client takes a seat.
     fn contains(&self, entry: &Entry) -> Result<bool, Error> {
         let block = self.read(entry)?;
         self.write(entry, &block)?;
-        Ok(entry.bits.iter().all(|bit| block[bit / 8] & (1 << (bit % 8)) != 0))
+        Ok(entry
+            .bits
+            .iter()
+            .all(|bit| block[bit / 8] & (1 << (bit % 8)) != 0))
     }
 
     fn insert(&self, entry: &Entry) -> Result<(), Error> {
@@ -154,6 +166,9 @@ impl Locked<'_> {
         let filter = Filter::open(self.uploads_path())?;
         filter.insert(&Entry::for_this_iteration(upload))?;
         filter.insert(&Entry::for_any_iteration(upload))?;
-        filter.file.sync_data().map_err(|error| unusable(&filter.path, &error))
+        filter
+            .file
+            .sync_data()
+            .map_err(|error| unusable(&filter.path, &error))
     }
 }

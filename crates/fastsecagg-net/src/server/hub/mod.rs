@@ -88,8 +88,11 @@ pub(super) enum Next {
 
 impl Hub {
     pub fn new(plan: Plan, options: ServerOptions, most_connections: usize) -> Result<Self, Error> {
-        let (plan, changed, closed) =
-            (Arc::new(plan), Arc::new(Notify::new()), Arc::new(Notify::new()));
+        let (plan, changed, closed) = (
+            Arc::new(plan),
+            Arc::new(Notify::new()),
+            Arc::new(Notify::new()),
+        );
         let state = State {
             store: Store::new(&plan, &options)?,
             plan: plan.clone(),
@@ -106,8 +109,10 @@ impl Hub {
             changed: changed.clone(),
             closed: closed.clone(),
         };
-        let (tls, handshake_timeout) =
-            (options.identity.as_ref().map(tls::acceptor), options.handshake_timeout);
+        let (tls, handshake_timeout) = (
+            options.identity.as_ref().map(tls::acceptor),
+            options.handshake_timeout,
+        );
         Ok(Self {
             plan,
             tls,
@@ -133,7 +138,9 @@ impl Link {
     /// Closes once the backlog has gone, or after `patience` at the latest.
     fn close(&mut self, patience: Duration) {
         if !matches!(self.role, Role::Closing { .. }) {
-            self.role = Role::Closing { linger: self.role == Role::Active };
+            self.role = Role::Closing {
+                linger: self.role == Role::Active,
+            };
         }
         let deadline = Instant::now() + patience;
         self.signals
@@ -162,8 +169,13 @@ impl State {
         self.iteration += 1;
         let now = self.epoch.elapsed();
         let plan = self.plan.clone();
-        let mut machine =
-            Machine::new(plan, self.iteration, self.last_iteration, now, &mut system_rng());
+        let mut machine = Machine::new(
+            plan,
+            self.iteration,
+            self.last_iteration,
+            now,
+            &mut system_rng(),
+        );
         if let Some(previous) = self.retired.take() {
             machine.follow(previous);
         }
@@ -193,8 +205,11 @@ impl State {
         while let Some(transmit) = machine.poll_transmit() {
             if let Transmit::Dismiss(peer, Dismissal::Dropped, _) = &transmit
                 && let Some(link) = self.links.get(peer)
-                && let Some(dropped) =
-                    machine.report().dropped.iter().rfind(|dropped| dropped.name == link.name)
+                && let Some(dropped) = machine
+                    .report()
+                    .dropped
+                    .iter()
+                    .rfind(|dropped| dropped.name == link.name)
             {
                 tracing::warn!(
                     client = dropped.name,
@@ -253,7 +268,11 @@ impl State {
     }
 
     pub fn status(&self) -> ServerStatus {
-        let rounds = || self.machine.iter().flat_map(|machine| machine.report().rounds);
+        let rounds = || {
+            self.machine
+                .iter()
+                .flat_map(|machine| machine.report().rounds)
+        };
         ServerStatus {
             iteration: self.iteration,
             progress: self.machine.as_ref().map(Machine::progress),
@@ -274,15 +293,25 @@ impl State {
 
     /// Invites a waiting client if its aggregation is open, or tells it that there will be none.
     fn place(&mut self, peer: PeerId) {
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        let Role::Waiting(first) = link.role else { return };
+        let Some(link) = self.links.get_mut(&peer) else {
+            return;
+        };
+        let Role::Waiting(first) = link.role else {
+            return;
+        };
         if first <= self.iteration
-            && self.machine.as_ref().is_some_and(|machine| machine.phase() == Phase::Keys)
+            && self
+                .machine
+                .as_ref()
+                .is_some_and(|machine| machine.phase() == Phase::Keys)
         {
             link.role = Role::Active;
             let name = link.name.clone();
             self.drive(|machine, now| machine.invite(peer, &name, now));
-        } else if self.last_iteration.is_some_and(|last| first.max(self.iteration + 1) > last) {
+        } else if self
+            .last_iteration
+            .is_some_and(|last| first.max(self.iteration + 1) > last)
+        {
             tracing::warn!(client = link.name, "turned away: {NO_MORE}");
             link.turn_away(Dismissal::Full, NO_MORE, LINGER);
         }
@@ -307,7 +336,10 @@ fn deliver(
     else {
         return Ok(());
     };
-    let Some(link) = links.get_mut(&peer).filter(|link| link.role == Role::Active) else {
+    let Some(link) = links
+        .get_mut(&peer)
+        .filter(|link| link.role == Role::Active)
+    else {
         return Ok(());
     };
     match transmit {

@@ -17,7 +17,11 @@ impl State {
     /// a seat, so that idle connections cannot lock real clients out.
     pub fn admit(&mut self) -> Option<(PeerId, Arc<Signals>)> {
         if self.links.len() >= self.most_connections {
-            let seated = |peer| self.machine.as_ref().is_some_and(|machine| machine.has_seat(peer));
+            let seated = |peer| {
+                self.machine
+                    .as_ref()
+                    .is_some_and(|machine| machine.has_seat(peer))
+            };
             let rank = |peer, role| match role {
                 Role::Closing { .. } => Some(0),
                 Role::Handshake => Some(1),
@@ -32,8 +36,10 @@ impl State {
             self.links.get_mut(&victim)?.close(Duration::ZERO);
             self.forget(victim);
         }
-        let signals =
-            Arc::new(Signals { has_frames: Notify::new(), cut_off: watch::Sender::new(None) });
+        let signals = Arc::new(Signals {
+            has_frames: Notify::new(),
+            cut_off: watch::Sender::new(None),
+        });
         let (name, backlog) = Default::default();
         self.next_peer += 1;
         let link = Link {
@@ -49,20 +55,37 @@ impl State {
 
     /// The connection then has `patience` to ask for its first aggregation.
     pub fn welcome(&mut self, peer: PeerId, name: String, patience: Duration) {
-        if let Some(link) = self.links.get_mut(&peer).filter(|link| link.role == Role::Handshake) {
+        if let Some(link) = self
+            .links
+            .get_mut(&peer)
+            .filter(|link| link.role == Role::Handshake)
+        {
             (link.name, link.role) = (name, Role::Idle);
-            link.signals.cut_off.send_replace(Instant::now().checked_add(patience));
-            link.send(wire::Welcome { version: wire::VERSION }.to_frame(wire::NO_AGGREGATION));
+            link.signals
+                .cut_off
+                .send_replace(Instant::now().checked_add(patience));
+            link.send(
+                wire::Welcome {
+                    version: wire::VERSION,
+                }
+                .to_frame(wire::NO_AGGREGATION),
+            );
         }
     }
 
     pub fn frame_limit(&self, peer: PeerId) -> usize {
         let has_shared = self.links.get(&peer).is_some_and(|link| link.has_shared);
-        if has_shared { self.plan.client_frame_limit() } else { wire::MAX_SMALL_FRAME }
+        if has_shared {
+            self.plan.client_frame_limit()
+        } else {
+            wire::MAX_SMALL_FRAME
+        }
     }
 
     pub fn receive(&mut self, peer: PeerId, bytes: &[u8]) {
-        let Some(link) = self.links.get_mut(&peer) else { return };
+        let Some(link) = self.links.get_mut(&peer) else {
+            return;
+        };
         match (link.role, Kind::of(bytes)) {
             (Role::Active, _) => {
                 let newcomer = (Kind::of(bytes) == Some(Kind::Accept)).then(|| link.name.clone());
@@ -102,7 +125,11 @@ impl State {
 
     /// Nothing more will be read from this peer.
     pub fn lose(&mut self, peer: PeerId, cause: DropCause, reason: &str) {
-        if self.links.get(&peer).is_some_and(|link| link.role == Role::Active) {
+        if self
+            .links
+            .get(&peer)
+            .is_some_and(|link| link.role == Role::Active)
+        {
             self.drive(|machine, now| machine.handle_loss(peer, cause, reason, now));
         }
         if let Some(link) = self.links.get_mut(&peer) {
@@ -119,7 +146,9 @@ impl State {
 
     /// Moves about one frame's worth of a backlog to its writer.
     pub fn refill(&mut self, peer: PeerId, writer: &mut Writer) -> Next {
-        let Some(link) = self.links.get_mut(&peer) else { return Next::Close { linger: false } };
+        let Some(link) = self.links.get_mut(&peer) else {
+            return Next::Close { linger: false };
+        };
         while writer.queued() < self.plan.frame_bytes().max(32 << 10) / 2 {
             match self.store.pop(&mut link.backlog) {
                 Some(Ok(frame)) => writer.push(frame),
