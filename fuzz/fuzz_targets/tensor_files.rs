@@ -35,7 +35,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         bytes.clone_from(&VALID[format]);
         fastsecagg_fuzz::edit(&mut bytes, rest);
     }
-    match files::parse(NAMES[format].as_ref(), bytes.into(), expected) {
+    match files::read_bytes(NAMES[format].as_ref(), bytes.into(), expected) {
         Ok(tensors) => tensors
             .as_slice()
             .iter()

@@ -7,6 +7,7 @@ use fastsecagg_net::{
     Client, ClientOptions, ClientSettings, ClientStatus, Completion, Dismissal, Error, Fault,
     FaultAction, Offer, PublicIdentity, Resubmit, Stage, Submission, Tensors, files,
 };
+use fastsecagg_proto::driver::with_flags;
 use fastshare_core::Backend;
 use serde::{Deserialize, Serialize};
 
@@ -173,7 +174,7 @@ impl ClientFlags {
             }
             (None, None, None) => match &self.name {
                 Some(name) => ClientSettings::open(name)?,
-                None => ClientSettings::anonymous(&mut fastsecagg_net::system_rng()),
+                None => ClientSettings::anonymous(&mut fastsecagg_proto::driver::system_rng()),
             },
             _ => {
                 return Err(Failure::usage(
@@ -337,14 +338,21 @@ impl ClientFlags {
         let report = ClientReport {
             format_version: FORMAT_VERSION,
             status: if ended.is_ok() { "ok" } else { "aborted" }.into(),
-            reason: ended.as_ref().err().map(Error::to_string),
+            reason: ended
+                .as_ref()
+                .err()
+                .map(|error| with_flags(&error.to_string())),
             iteration,
             included: completion
                 .map(|completion| completion.included.clone())
                 .unwrap_or_default(),
             error_bound: completion.and_then(|completion| completion.error_bound),
             rounding_bound: completion.and_then(|completion| completion.rounding_bound),
-            warnings: status.warnings.clone(),
+            warnings: status
+                .warnings
+                .iter()
+                .map(|warning| with_flags(warning))
+                .collect(),
             bytes_in: status.bytes_in,
             bytes_out: status.bytes_out,
             cpu_seconds: usage::process_cpu(),

@@ -33,7 +33,7 @@ impl Keygen {
 
 pub fn generate(name: &str, directory: &Path) -> Result<[PathBuf; 2]> {
     Ok(fastsecagg_net::keys::save(
-        &Identity::generate(name, &mut fastsecagg_net::system_rng())?,
+        &Identity::generate(name, &mut fastsecagg_proto::driver::system_rng())?,
         directory,
     )?)
 }

@@ -3,6 +3,7 @@
 use std::io::{IsTerminal, Write};
 use std::sync::{LazyLock, OnceLock};
 
+use fastsecagg_proto::driver::with_flags;
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use tracing::Level;
 
@@ -26,13 +27,14 @@ pub struct LogFlags {
 static SETTINGS: OnceLock<LogFlags> = OnceLock::new();
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
-/// Lifts the bars while a line is written.
+/// Lifts the bars while a line is written, and spells its settings as flags.
 struct Stderr;
 
 impl Write for Stderr {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        let line = with_flags(&String::from_utf8_lossy(bytes));
         // A closed stderr must not stop an aggregation.
-        let _ = BARS.suspend(|| std::io::stderr().write_all(bytes));
+        let _ = BARS.suspend(|| std::io::stderr().write_all(line.as_bytes()));
         Ok(bytes.len())
     }
 

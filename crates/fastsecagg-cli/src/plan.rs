@@ -1,6 +1,7 @@
 //! `fastsecagg plan`: what an aggregation would cost, before anything is deployed.
 
 use fastsecagg_net::{LayoutKind, Plan, Settings, TensorSpec};
+use fastsecagg_proto::driver::{Sizes, with_flags};
 use fastshare_core::{Failure as Risk, Layout};
 use serde_json::json;
 
@@ -103,7 +104,7 @@ impl PlanFlags {
                     None => self.column(format!("{kind} (chosen)"), chosen),
                     Some(Ok(plan)) => self.column(kind.to_string(), &plan),
                     Some(Err(error)) => {
-                        notes.push(format!("{kind}: {error}."));
+                        notes.push(with_flags(&format!("{kind}: {error}.")));
                         vec![kind.to_string(), "impossible".into()]
                     }
                 },

@@ -28,7 +28,7 @@ pub enum Error {
     #[error(
         "this client has already sent this update for iteration {iteration} and does not send it \
          again, because two sums that hold it and differ by one member reveal that member; train a \
-         new one, or pass --allow-resubmit in an experiment"
+         new one, or pass `allow_resubmit` in an experiment"
     )]
     AlreadySent {
         /// The offer's number.

@@ -37,11 +37,11 @@ pub fn save(identity: &Identity, directory: &Path) -> Result<[PathBuf; 2], Error
         written.map_err(|error| {
             Error::settings(match error.kind() {
                 ErrorKind::AlreadyExists => format!(
-                    "{} exists, and keys are never overwritten; choose another --name or --out",
+                    "{} exists, and keys are never overwritten; choose another `name` or `out`",
                     path.display()
                 ),
                 _ => format!(
-                    "cannot write {}: {error}; choose another --out",
+                    "cannot write {}: {error}; choose another `out`",
                     path.display()
                 ),
             })

@@ -45,10 +45,3 @@ pub use fastsecagg_tensor::{
     Aggregate, DType, Encoding, Schema, Tensor, TensorSpec, Tensors, files,
 };
 pub use fastshare_core::LayoutKind;
-
-/// Seeds come straight from the operating system. A generator with state in this process would
-/// repeat its keys and masks in every child after a `fork`.
-#[doc(hidden)]
-pub fn system_rng() -> impl rand::CryptoRng {
-    rand::rand_core::UnwrapErr(rand::rngs::SysRng)
-}

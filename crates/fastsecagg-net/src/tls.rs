@@ -147,13 +147,13 @@ pub(crate) async fn connect(
     let failed = |error: io::Error| {
         match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(_)) => Error::Untrusted(
-            "the server does not hold the key in --server-key; check the address, and that the file \
+            "the server does not hold the key in `server_key`; check the address, and that the file \
              is this server's .pub"
                 .into(),
         ),
         Some(other) => Error::Untrusted(format!(
             "the server does not speak FastSecAgg's TLS ({other}); if it runs open mode, give it \
-             --identity and --roster, because this client never falls back"
+             `identity` and `roster`, because this client never falls back"
         )),
         None => Error::Connection(error.to_string()),
     }
@@ -198,7 +198,7 @@ impl SigningKey for OwnKey {
 
 impl Signer for OwnKey {
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rustls::Error> {
-        Ok(self.0.sign(message).concat())
+        Ok(fastsecagg_proto::driver::sign(&self.0, message).concat())
     }
 
     fn scheme(&self) -> SignatureScheme {

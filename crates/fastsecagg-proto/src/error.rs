@@ -1,5 +1,7 @@
 //! Errors, sorted by whose fault they are.
 
+use crate::wording::with_flags;
+
 /// Why the server sent a client away.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -75,8 +77,8 @@ impl Error {
     /// The cause, in words that reveal no value or weight, to send to the server.
     pub fn public_reason(&self) -> String {
         match self {
-            Self::Input(error) => error.public_reason().into(),
-            other => other.to_string(),
+            Self::Input(error) => with_flags(error.public_reason()),
+            other => with_flags(&other.to_string()),
         }
     }
 }

@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use crate::Error;
 use crate::error::ensure;
-use crate::wire::check_name;
+use crate::wire::{Signature, check_name};
 
 const SECRET_TAG: &str = "fastsecagg-secret-v1";
 const PUBLIC_TAG: &str = "fastsecagg-public-v1";
@@ -85,9 +85,7 @@ impl Identity {
         Zeroizing::new([SECRET_TAG, " ", &self.public.name, " ", &seed, "\n"].concat())
     }
 
-    /// Signs for TLS or for Round 0. Not a stable interface.
-    #[doc(hidden)]
-    pub fn sign(&self, message: &[u8]) -> [[u8; 32]; 2] {
+    pub(crate) fn sign(&self, message: &[u8]) -> Signature {
         bytemuck::pod_read_unaligned(self.pair.sign(message).as_ref())
     }
 }
@@ -130,12 +128,7 @@ impl Roster {
     }
 
     /// Whether `name` is a member and signed `message`.
-    pub(crate) fn verify(
-        &self,
-        name: &str,
-        message: &[u8],
-        signature: Option<&[[u8; 32]; 2]>,
-    ) -> bool {
+    pub(crate) fn verify(&self, name: &str, message: &[u8], signature: Option<&Signature>) -> bool {
         self.0
             .keys
             .get(name)
@@ -148,8 +141,12 @@ impl Roster {
     }
 }
 
-/// A line's number, name and key.
-type Entry<'a> = (usize, &'a str, Zeroizing<[u8; 32]>);
+/// One line of a key file or roster.
+struct Entry<'a> {
+    line: usize,
+    name: &'a str,
+    key: Zeroizing<[u8; 32]>,
+}
 
 /// Errors never quote a line: it may hold a secret key.
 fn entries<'a>(text: &'a str, tag: &str) -> Result<Vec<Entry<'a>>, Error> {
@@ -166,7 +163,7 @@ fn entries<'a>(text: &'a str, tag: &str) -> Result<Vec<Entry<'a>>, Error> {
             [found, name, digits] if found == tag => {
                 let mut key = Zeroizing::new([0; 32]);
                 if hex::decode_to_slice(digits, &mut *key).is_ok() && check_name(name).is_ok() {
-                    entries.push((line, name, key));
+                    entries.push(Entry { line, name, key });
                     continue;
                 }
                 "has a damaged name or key; a key is 64 hexadecimal digits".into()
@@ -204,7 +201,9 @@ impl FromStr for Identity {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let (_, name, seed) = only_entry(text, SECRET_TAG)?;
+        let Entry {
+            name, key: seed, ..
+        } = only_entry(text, SECRET_TAG)?;
         Self::from_seed(name, seed)
     }
 }
@@ -213,7 +212,7 @@ impl FromStr for PublicIdentity {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let (_, name, key) = only_entry(text, PUBLIC_TAG)?;
+        let Entry { name, key, .. } = only_entry(text, PUBLIC_TAG)?;
         Ok(Self {
             name: name.into(),
             key: *key,
@@ -225,23 +224,24 @@ impl FromStr for Roster {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let (entries, mut index) = (entries(text, PUBLIC_TAG)?, Index::default());
+        let entries = entries(text, PUBLIC_TAG)?;
+        let mut index = Index::default();
         ensure!(
             !entries.is_empty(),
             Settings,
             "it lists nobody; add each client's .pub line"
         );
-        for (line, name, key) in &entries {
+        for Entry { line, name, key } in &entries {
             let new_name = index.keys.insert((*name).into(), **key).is_none();
             let new_key = index.names.insert(**key, (*name).into()).is_none();
             if !(new_name && new_key) {
                 let first = entries
                     .iter()
-                    .find(|other| other.1 == *name || other.2 == *key);
+                    .find(|other| other.name == *name || other.key == *key);
                 return Err(Error::Settings(format!(
                     "line {line} ({name}) repeats the {} of line {}; remove one of them",
                     if new_name { "key" } else { "name" },
-                    first.map_or(0, |first| first.0)
+                    first.map_or(0, |first| first.line)
                 )));
             }
         }

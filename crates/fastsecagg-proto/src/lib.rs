@@ -1,11 +1,28 @@
 //! The FastSecAgg protocol without I/O: messages, keys, and the two state machines.
 //!
 //! Frames, time and randomness are arguments, so TCP, the fault simulator and Flower all drive the
-//! same code. `proto-spec.md` defines the bytes. To aggregate over TCP, use `fastsecagg-net`.
+//! same code. `proto-spec.md` defines the bytes, and `docs/design.md` has a reading guide. To
+//! aggregate over TCP, use `fastsecagg-net`.
+//!
+//! Messages name the settings that they concern in backticks, as in `` `max_weight` ``.
+//!
+//! The feature `unstable` opens the modules `driver`, `wire` and `crypto` to this project's other
+//! crates and tests. They can change in any release.
+
+#![cfg_attr(not(feature = "unstable"), allow(dead_code, unused_imports))]
+
+#[cfg(feature = "unstable")]
+pub mod crypto;
+#[cfg(not(feature = "unstable"))]
+mod crypto;
+#[cfg(feature = "unstable")]
+pub mod driver;
+#[cfg(feature = "unstable")]
+pub mod wire;
+#[cfg(not(feature = "unstable"))]
+mod wire;
 
 mod client;
-#[doc(hidden)]
-pub mod crypto;
 mod error;
 mod identity;
 mod parallel;
@@ -15,12 +32,9 @@ mod settings;
 mod stripes;
 #[cfg(test)]
 mod vectors;
-#[doc(hidden)]
-pub mod wire;
+mod wording;
 
 pub use client::{Client, ClientSettings, Completion, Offer, Session};
-#[doc(hidden)]
-pub use client::{Limits, MOST_ANSWERS, ValueLimits};
 pub use crypto::{Cipher, Context};
 pub use error::{Dismissal, Error};
 pub use identity::{Identity, PublicIdentity, Roster};

@@ -75,7 +75,9 @@ impl Settings {
         };
         let dropouts = self.dropouts.unwrap_or(self.clients.div_ceil(10).min(room));
         let mut request = Request::new(self.clients, privacy, dropouts);
-        (request.kind, request.grid, request.parity) = (self.layout, self.grid, self.parity);
+        request.kind = self.layout;
+        request.grid = self.grid;
+        request.parity = self.parity;
         request.failure_target = self.failure_target;
         request
     }

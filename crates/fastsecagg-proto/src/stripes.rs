@@ -1,23 +1,20 @@
-//! How an update is cut into stripes. A stripe is shared, sealed, relayed, summed and decoded as a
-//! unit; one recipient's part of it is a chunk.
+//! How an update is cut into stripes: "Stripes" in section 3 of `proto-spec.md`. A stripe is shared,
+//! sealed, relayed, summed and decoded as a unit; one recipient's part of it is a chunk.
 //!
 //! Each stripe ends in check values, which are linear in its other values and so survive the sum.
 //! With exactly `D` dropouts the `packed` layout has no redundancy left, and they are then all
 //! that tells a wrong sum-share from a right one.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
-use fastsecagg_tensor::codec::Codec;
+use fastsecagg_tensor::codec::{Codec, Slice};
 use fastshare_core::{Field, Layout, Scheme};
 
 use crate::Error;
-use crate::crypto::{SALT_BYTES, TAG_BYTES, Transcript};
+use crate::crypto::{ChunkLabel, SALT_BYTES, TAG_BYTES, Transcript};
 use crate::error::ensure;
 
-/// The stripe and the first recipient, before the chunks of a `Shares` frame.
-pub(crate) const SHARES_HEADER: usize = 8;
-/// The sender, before each chunk of a `Relay` frame.
-pub(crate) const RECORD_HEADER: usize = 4;
 /// Small primes get several check values, of at least this many bits together.
 const CHECK_BITS: u32 = 24;
 /// The server takes primes above this even where the sum needs less.
@@ -36,14 +33,18 @@ pub(crate) struct Stripes {
     share_bytes: usize,
 }
 
+/// The stripes of one of the codec's sections.
 pub(crate) struct Section {
     pub fields: Vec<Field>,
+    /// One for each field.
     pub schemes: Vec<Scheme>,
+    /// Check values in each stripe.
     checks: usize,
     values: usize,
     /// Values in a full stripe.
     capacity: usize,
     first_stripe: usize,
+    /// Where the section starts in a share.
     first_byte: usize,
 }
 
@@ -51,23 +52,47 @@ pub(crate) struct Stripe<'a> {
     pub index: usize,
     pub last: bool,
     pub section: &'a Section,
-    /// The section's index, and the values within it.
-    pub place: (usize, Range<usize>),
+    /// Which of the update's values it holds.
+    pub slice: Slice,
     /// The values and their checks.
     pub secrets: usize,
     pub blocks: usize,
-    /// Where its chunk's plaintext lies in a whole share.
+    /// Where its text lies in a whole share.
+    pub bytes: Range<usize>,
+}
+
+/// One prime's part of a stripe.
+pub(crate) struct Part<'a> {
+    pub scheme: &'a Scheme,
+    /// Where its elements lie in the stripe's text.
     pub bytes: Range<usize>,
 }
 
 impl Section {
-    fn plain_len(&self, values: usize) -> usize {
+    /// The size of one recipient's text for a stripe of this many values.
+    fn text_len(&self, values: usize) -> usize {
         let blocks = self.schemes[0].blocks(values + self.checks);
         self.fields
             .iter()
             .map(|field| field.packed_len(blocks))
             .sum()
     }
+}
+
+/// The primes' rule: their product exceeds the span of the sum, so the sum cannot wrap.
+fn check_primes(primes: &[u32], span: u128) -> Result<Vec<Field>, Error> {
+    ensure!(
+        (1..=MAX_PRIMES).contains(&primes.len())
+            && primes.iter().collect::<HashSet<_>>().len() == primes.len()
+            && primes
+                .iter()
+                .map(|&prime| u128::from(prime))
+                .product::<u128>()
+                > span,
+        Settings,
+        "a section needs up to {MAX_PRIMES} distinct primes whose product exceeds the span of its sum"
+    );
+    primes.iter().map(|&prime| Ok(Field::new(prime)?)).collect()
 }
 
 impl Stripes {
@@ -89,47 +114,37 @@ impl Stripes {
             share_bytes: 0,
         };
         for (values, primes) in codec.sections().iter().zip(primes) {
-            ensure!(
-                (1..=MAX_PRIMES).contains(&primes.len())
-                    && (1..primes.len()).all(|i| !primes[..i].contains(&primes[i]))
-                    && primes
-                        .iter()
-                        .map(|&prime| u128::from(prime))
-                        .product::<u128>()
-                        > codec.span(values, clients),
-                Settings,
-                "a section needs up to {MAX_PRIMES} distinct primes whose product exceeds the span of its sum"
-            );
-            let fields = primes
-                .iter()
-                .map(|&prime| Field::new(prime))
-                .collect::<Result<Vec<_>, _>>()?;
-            let checks = fields
-                .iter()
-                .map(|field| CHECK_BITS.div_ceil(field.bits()))
-                .fold(1, u32::max) as usize;
-            let section = Section {
-                schemes: fields
-                    .iter()
-                    .map(|&field| Scheme::new(layout, field))
-                    .collect::<Result<_, _>>()?,
+            let fields = check_primes(primes, codec.span(values, clients))?;
+            let mut schemes = Vec::new();
+            let mut checks = 1;
+            for &field in &fields {
+                schemes.push(Scheme::new(layout, field)?);
+                checks = checks.max(CHECK_BITS.div_ceil(field.bits()) as usize);
+            }
+            stripes.push(Section {
+                fields,
+                schemes,
+                checks,
                 values: values.count(),
+                // At least 64 blocks, less at most 12 checks.
                 capacity: layout.secrets() * blocks - checks,
                 first_stripe: stripes.count,
                 first_byte: stripes.share_bytes,
-                fields,
-                checks,
-            };
-            let (full, rest) = (
-                section.values / section.capacity,
-                section.values % section.capacity,
-            );
-            stripes.count += full + usize::from(rest > 0);
-            stripes.share_bytes += full * section.plain_len(section.capacity);
-            stripes.share_bytes += if rest > 0 { section.plain_len(rest) } else { 0 };
-            stripes.sections.push(section);
+            });
         }
         Ok(stripes)
+    }
+
+    fn push(&mut self, section: Section) {
+        let full_stripes = section.values / section.capacity;
+        self.count += full_stripes;
+        self.share_bytes += full_stripes * section.text_len(section.capacity);
+        let rest = section.values % section.capacity;
+        if rest > 0 {
+            self.count += 1;
+            self.share_bytes += section.text_len(rest);
+        }
+        self.sections.push(section);
     }
 
     pub fn count(&self) -> usize {
@@ -146,21 +161,25 @@ impl Stripes {
     }
 
     pub fn longest_chunk(&self) -> usize {
-        let longest = self
-            .sections
-            .iter()
-            .map(|s| s.plain_len(s.capacity.min(s.values)))
-            .max();
-        SALT_BYTES + longest.unwrap_or(0) + TAG_BYTES
+        let longest_text =
+            |section: &Section| section.text_len(section.capacity.min(section.values));
+        SALT_BYTES + self.sections.iter().map(longest_text).max().unwrap_or(0) + TAG_BYTES
     }
 
     pub fn get(&self, index: usize) -> Option<Stripe<'_>> {
-        let mut sections = self.sections.iter().enumerate();
-        let (number, section) =
-            sections.rfind(|(_, s)| s.first_stripe <= index && index < self.count)?;
-        let before = index - section.first_stripe;
-        let values = before * section.capacity..section.values.min((before + 1) * section.capacity);
-        let start = section.first_byte + before * section.plain_len(section.capacity);
+        if index >= self.count {
+            return None;
+        }
+        // Searching from the end passes over sections without values.
+        let number = self
+            .sections
+            .iter()
+            .rposition(|section| section.first_stripe <= index)?;
+        let section = &self.sections[number];
+        let earlier = index - section.first_stripe;
+        let first_value = earlier * section.capacity;
+        let values = first_value..section.values.min(first_value + section.capacity);
+        let first_byte = section.first_byte + earlier * section.text_len(section.capacity);
         let secrets = values.len() + section.checks;
         Some(Stripe {
             index,
@@ -168,8 +187,11 @@ impl Stripes {
             section,
             secrets,
             blocks: section.schemes[0].blocks(secrets),
-            bytes: start..start + section.plain_len(values.len()),
-            place: (number, values),
+            bytes: first_byte..first_byte + section.text_len(values.len()),
+            slice: Slice {
+                section: number,
+                values,
+            },
         })
     }
 
@@ -179,6 +201,18 @@ impl Stripes {
 }
 
 impl Stripe<'_> {
+    /// The secrets that are values. The checks follow them.
+    pub fn value_count(&self) -> usize {
+        self.slice.values.len()
+    }
+
+    pub fn label(&self) -> ChunkLabel {
+        ChunkLabel {
+            stripe: self.index,
+            last: self.last,
+        }
+    }
+
     /// The first chunk opens with the sender's salt.
     pub fn salt_len(&self) -> usize {
         if self.index == 0 { SALT_BYTES } else { 0 }
@@ -188,24 +222,26 @@ impl Stripe<'_> {
         self.salt_len() + self.bytes.len() + TAG_BYTES
     }
 
-    /// Each prime's scheme, and where its elements lie in a chunk's plaintext.
-    pub fn parts(&self) -> impl Iterator<Item = (&Scheme, Range<usize>)> {
-        self.section.schemes.iter().scan(0, |end, scheme| {
-            let start = *end;
-            *end += scheme.field().packed_len(self.blocks);
-            Some((scheme, start..*end))
+    pub fn parts(&self) -> impl Iterator<Item = Part<'_>> {
+        let mut end = 0;
+        self.section.schemes.iter().map(move |scheme| {
+            let start = end;
+            end += scheme.field().packed_len(self.blocks);
+            Part {
+                scheme,
+                bytes: start..end,
+            }
         })
     }
 
     /// The check values: the stripe's values as a polynomial, at points that the transcript fixes.
     pub fn checks(&self, field: Field, transcript: &Transcript, secrets: &[u32]) -> Vec<u32> {
-        let check = |index: usize| {
+        let mut checks = Vec::new();
+        for index in 0..self.section.checks {
             let word: u32 = bytemuck::pod_read_unaligned(&transcript.0[2 * index..][..4]);
-            field.evaluate(
-                &secrets[..self.place.1.len()],
-                1 + word % (field.modulus() - 1),
-            )
-        };
-        (0..self.section.checks).map(check).collect()
+            let point = 1 + word % (field.modulus() - 1);
+            checks.push(field.evaluate(&secrets[..self.value_count()], point));
+        }
+        checks
     }
 }

@@ -3,11 +3,17 @@
 use fastshare_core::{Field, Layout, Scheme};
 use rand::rand_core::{Infallible, TryCryptoRng, TryRng};
 
-use crate::crypto::{KeyPair, PairSecret, TAG_BYTES, Transcript, advert_statement, digest};
+use crate::crypto::{KeyPair, PairSecret, Route, TAG_BYTES, Transcript, advert_statement, digest};
 use crate::wire::{
     self, Advert, Advertise, Frame, Hello, KeyList, Member, Message, Offer, Survivors,
 };
 use crate::{Cipher, Context, Identity, Plan, Settings};
+
+/// From `a` to `b`.
+const ROUTE: Route = Route {
+    sender: 0,
+    recipient: 1,
+};
 
 /// Makes every mask 5.
 struct Fives;
@@ -41,13 +47,11 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
     let offer = Offer {
         iteration: 1,
         last_iteration: 1,
-        terms: plan.terms.clone(),
+        terms: plan.parameters.terms.clone(),
     }
     .to_frame(id);
-    let (offer_digest, context) = (
-        digest("offer", &[&id, Frame::parse(&offer).unwrap().body]),
-        Context::default().0,
-    );
+    let offer_digest = digest("offer", &[&id, Frame::parse(&offer).unwrap().body]);
+    let context = Context::default().0;
     let pair = |index: u8| KeyPair::new(&[0x11 * (index + 1); 32]);
     let advert = |index: u8| Advert {
         key: pair(index).public(),
@@ -69,17 +73,18 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
     let transcript = Transcript::new(&offer_digest, Frame::parse(&key_list).unwrap().body);
     let secret = PairSecret::new(&pair(0).agree(&pair(1).public()).unwrap());
 
-    let stripe = plan.stripes.get(0).unwrap();
-    let (scheme, field) = (&stripe.section.schemes[0], stripe.section.fields[0]);
+    let stripe = plan.parameters.stripes.get(0).unwrap();
+    let scheme = &stripe.section.schemes[0];
+    let field = scheme.field();
     let mut secrets = vec![1, 1 << 17, field.modulus() - (1 << 18), 0, 1 << 21];
     secrets.extend(stripe.checks(field, &transcript, &secrets));
     let share = field
         .pack(&scheme.share(&secrets, &mut Fives).unwrap()[1])
         .unwrap();
-    let key = |cipher| secret.share_key(cipher, &transcript, [0, 1], &[0xaa; 16]);
+    let key = |cipher| secret.share_key(cipher, &transcript, ROUTE, &[0xaa; 16]);
     let sealed = |cipher| {
         let mut chunk = [&share[..], &[0; TAG_BYTES]].concat();
-        key(cipher).seal(0, true, &mut chunk);
+        key(cipher).seal(stripe.label(), &mut chunk);
         chunk
     };
     let survivors = Survivors::new(&[true; 3]);
@@ -142,7 +147,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
             secret
                 .confirmation(
                     &transcript,
-                    [0, 1],
+                    ROUTE,
                     &digest("survivors", &[&survivors.bitmap]),
                 )
                 .into(),

@@ -139,7 +139,7 @@ impl Policy {
             }
             (None, None) => match &self.name {
                 Some(name) => ClientSettings::open(name)?,
-                None => ClientSettings::anonymous(&mut fastsecagg_net::system_rng()),
+                None => ClientSettings::anonymous(&mut fastsecagg_proto::driver::system_rng()),
             },
             _ => return Err(invalid("roster mode needs both an identity and a roster")),
         };
@@ -151,36 +151,6 @@ impl Policy {
         (settings.clip, settings.rekey_every) = (self.clip, self.rekey_every);
         Ok(settings)
     }
-}
-
-/// A `fastsecagg.Report`.
-pub fn report<'py>(py: Python<'py>, report: &Report) -> PyResult<Bound<'py, PyAny>> {
-    let results = py.import("fastsecagg.results")?;
-    let dropped = report.dropped.iter().map(|one| {
-        results.getattr("Dropped")?.call1((
-            &one.name,
-            one.round,
-            one.cause.to_string(),
-            &one.reason,
-        ))
-    });
-    let rounds = report.rounds.iter().map(|cost| {
-        results
-            .getattr("Round")?
-            .call1((cost.time.as_secs_f64(), cost.bytes_in, cost.bytes_out))
-    });
-    let (dropped, rounds) = (
-        dropped.collect::<PyResult<Vec<_>>>()?,
-        rounds.collect::<PyResult<Vec<_>>>()?,
-    );
-    results.getattr("Report")?.call1((
-        report.iteration,
-        &report.abort,
-        &report.included,
-        dropped,
-        rounds,
-        &report.outdated,
-    ))
 }
 
 /// The fields of `fastsecagg.Outcome`, and a warning for the operator.
@@ -204,7 +174,7 @@ pub fn outcome<'py>(
         total_weight: aggregated.total_weight,
         error_bound: aggregated.error_bound,
         rounding_bound: aggregated.rounding_bound,
-        report: report(py, record)?,
+        report: crate::report::to_python(py, record)?,
         warning: record.warning(),
     })
 }

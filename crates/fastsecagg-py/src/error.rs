@@ -3,7 +3,7 @@
 use fastsecagg_net::{Dismissal, Error, ProtocolError};
 use pyo3::prelude::*;
 
-use crate::convert;
+use crate::report;
 
 /// Lets `?` take any error of the Rust crates.
 pub enum Failure {
@@ -41,19 +41,21 @@ from! {
     PyErr: |error| Self::Python(error);
 }
 
+/// An exception of `fastsecagg.errors`, with a library's message in Python's words.
 fn raise(
     class: &str,
     message: String,
     fill: impl FnOnce(&Bound<'_, PyAny>) -> PyResult<()>,
 ) -> PyErr {
-    Python::attach(|py| {
+    let build = |py: Python<'_>| {
+        let class = py.import("fastsecagg.errors")?.getattr(class)?;
         let exception = py
-            .import("fastsecagg.errors")
-            .and_then(|errors| errors.getattr(class)?.call1((message,)));
-        exception
-            .and_then(|exception| fill(&exception).map(|()| PyErr::from_value(exception)))
-            .unwrap_or_else(|error| error)
-    })
+            .import("fastsecagg._wording")?
+            .call_method1("exception", (class, message))?;
+        fill(&exception)?;
+        Ok(PyErr::from_value(exception))
+    };
+    Python::attach(build).unwrap_or_else(|error| error)
 }
 
 impl From<Failure> for PyErr {
@@ -80,7 +82,7 @@ impl From<Failure> for PyErr {
         };
         raise(class, error.to_string(), |exception| match &error {
             Error::Aborted(report) => {
-                exception.setattr("report", convert::report(exception.py(), report)?)
+                exception.setattr("report", report::to_python(exception.py(), report)?)
             }
             Error::Protocol(cause) => exception.setattr("public_reason", cause.public_reason()),
             _ => Ok(()),

@@ -3,8 +3,10 @@
 mod convert;
 mod error;
 mod machines;
+mod report;
 mod sharing;
 mod tcp;
+mod wording;
 
 #[pyo3::pymodule]
 mod _native {
@@ -14,6 +16,8 @@ mod _native {
     use super::sharing::{Scheme, plan};
     #[pymodule_export]
     use super::tcp::{Client, Server, generate_identity};
+    #[pymodule_export]
+    use super::wording::{from_flags, reword};
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
 }

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fastsecagg_net::{Aggregated, Context, DropCause, Error, Phase, system_rng};
+use fastsecagg_net::{Aggregated, Context, DropCause, Error, Phase};
+use fastsecagg_proto::driver::system_rng;
 use fastsecagg_proto::{Client, Server, Session, Transmit, wire};
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;

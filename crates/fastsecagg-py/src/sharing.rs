@@ -1,6 +1,6 @@
 //! The planner, and FastShare by itself.
 
-use fastsecagg_net::system_rng;
+use fastsecagg_proto::driver::system_rng;
 use fastshare_core::{Field, Request};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;

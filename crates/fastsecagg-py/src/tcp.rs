@@ -222,7 +222,7 @@ impl Client {
 #[pyfunction]
 pub fn generate_identity(name: &str, directory: PathBuf) -> Result<[PathBuf; 2]> {
     Ok(net::keys::save(
-        &Identity::generate(name, &mut net::system_rng())?,
+        &Identity::generate(name, &mut fastsecagg_proto::driver::system_rng())?,
         &directory,
     )?)
 }

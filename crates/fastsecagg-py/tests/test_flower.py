@@ -230,3 +230,11 @@ def test_roster_mode_and_policy_come_from_the_nodes_own_config(tmp_path):
     with pytest.raises(fsa.AbortedError) as aborted:
         fit_round(grid, FastSecAggWorkflow(), MODEL)
     assert "never falls back" in aborted.value.report.dropped[0].reason
+
+
+def test_messages_name_flowers_arguments(caplog):
+    with pytest.raises(fsa.SettingsError, match=r"^`clipping_range` is a positive.*not 0.0$"):
+        fit_round(LocalGrid(legacy_apps()), FastSecAggWorkflow(clipping_range=0), MODEL)
+    with pytest.raises(fsa.AbortedError, match="within `timeout`"):
+        fit_round(LocalGrid(legacy_apps()), FastSecAggWorkflow(clipping_range=0.5), MODEL)
+    assert "or pass the mod's clip=True" in caplog.text and "--" not in caplog.text

@@ -231,3 +231,10 @@ def test_a_client_binary_stays_until_an_open_ended_server_closes(start, tmp_path
         clients = [start("fastsecagg-client", *flags) for _ in range(3)]
         assert [server.aggregate().result[0] for _ in range(2)] == [3, 6]
     assert [client.wait() for client in clients] == [0, 0, 0]
+
+
+def test_messages_name_keywords():
+    with pytest.raises(fsa.SettingsError, match=r"use layout='packed', lower `privacy` or"):
+        server_for(3, layout="product")
+    with pytest.raises(fsa.SettingsError, match="pass open=True"):
+        fsa.Server(3, 1, listen="0.0.0.0:0")

@@ -78,14 +78,14 @@ impl Encoding {
             ..
         } = *self;
         let problem = if !(1e-100..=1e100).contains(&range) {
-            format!("--range is a positive, finite number (1e-100 to 1e100), not {range:?}")
+            format!("`range` is a positive, finite number (1e-100 to 1e100), not {range:?}")
         } else if !(2..=MAX_BITS).contains(&bits) {
-            format!("--bits lies from 2 to {MAX_BITS}, not {bits}")
+            format!("`bits` lies from 2 to {MAX_BITS}, not {bits}")
         } else if self.int_range == Some(0) {
-            "--int-range is at least 1; leave it out for each type's whole range".to_owned()
+            "`int_range` is at least 1; leave it out for each type's whole range".to_owned()
         } else if max_weight == 0 || max_weight > 1 << (MAX_WEIGHTED_BITS - bits) {
             let most = 1u64 << (MAX_WEIGHTED_BITS - bits);
-            format!("with --bits {bits}, --max-weight lies from 1 to {most}, not {max_weight}")
+            format!("with `bits` {bits}, `max_weight` lies from 1 to {most}, not {max_weight}")
         } else {
             return Ok(());
         };

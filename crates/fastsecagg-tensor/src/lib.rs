@@ -10,18 +10,25 @@
 //! assert_eq!(update.get("steps").and_then(Tensor::values::<i64>), Some(vec![5000]));
 //! # Ok::<(), fastsecagg_tensor::Error>(())
 //! ```
+//!
+//! The feature `unstable` opens the modules `codec` and `memory` to this project's other crates.
+//! They can change in any release.
+
+#![cfg_attr(not(feature = "unstable"), allow(dead_code))]
 
 #[cfg(target_endian = "big")]
 compile_error!("tensor data is handled as little-endian memory");
 
-#[doc(hidden)]
+#[cfg(feature = "unstable")]
 pub mod codec;
 mod dtype;
 mod encoding;
 mod error;
 pub mod files;
-#[doc(hidden)]
+#[cfg(feature = "unstable")]
 pub mod memory;
+#[cfg(not(feature = "unstable"))]
+mod memory;
 mod precision;
 mod schema;
 mod tensor;

@@ -1,4 +1,4 @@
-//! Large buffers that are filled once. For this project's crates; not a stable interface.
+//! Large buffers that are filled once.
 
 use std::io;
 use std::ops::{Deref, DerefMut};

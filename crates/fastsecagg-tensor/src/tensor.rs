@@ -180,7 +180,7 @@ impl Tensors {
         }
         let mismatch = |problem: String| {
             Err(Error::Mismatch(format!(
-                "{problem}; the input must match the server's --template or --length"
+                "{problem}; the input must match the server's `template` or `length`"
             )))
         };
         let mut arranged = Vec::new();

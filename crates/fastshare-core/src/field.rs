@@ -63,7 +63,7 @@ impl Field {
         }
         Err(Error::Parameters(format!(
             "the sum needs {needed} bits and {MAX_PRIMES} primes hold just under {}; \
-             lower --bits, --int-range or --max-weight",
+             lower `bits`, `int_range` or `max_weight`",
             MAX_BITS * MAX_PRIMES
         )))
     }

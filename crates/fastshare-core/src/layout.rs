@@ -142,13 +142,13 @@ impl Layout {
         check_sides(grid.sides)?;
         require!(
             kind == LayoutKind::Product || z1 == 0,
-            "the row layout has parity along one axis only; use --parity {z0},0"
+            "the row layout has parity along one axis only; use `parity {z0},0`"
         );
         let secrets = grid.secrets(kind);
         require!(
             t0 >= 1 && t1 >= 1 && secrets >= 1,
             "a {n0}x{n1} grid with parity {z0},{z1} and {t0}x{t1} masks has no room for a secret \
-             or no mask; use a larger --grid, or lower --parity or --privacy"
+             or no mask; use a larger `grid`, or lower `parity` or `privacy`"
         );
         Ok(Self {
             kind,
@@ -280,7 +280,7 @@ impl Layout {
 pub(crate) fn check_sides([n0, n1]: [usize; 2]) -> Result<(), Error> {
     require!(
         n0 >= 2 && n1 >= 2 && coprime(n0, n1),
-        "the sides of a grid are coprime and at least 2, unlike {n0}x{n1}; change --grid"
+        "the sides of a grid are coprime and at least 2, unlike {n0}x{n1}; change `grid`"
     );
     check_length(n0.saturating_mul(n1))
 }

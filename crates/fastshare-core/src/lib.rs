@@ -42,4 +42,6 @@ pub use peeling::Peeler;
 pub use planner::{Choice, Failure, MAX_CLIENTS, Request, wilson_interval};
 pub use scheme::Scheme;
 pub use simd::Backend;
+#[cfg(feature = "unstable")]
+pub use simd::prefetch;
 pub use tile::TILE_BLOCKS;

@@ -1,6 +1,6 @@
 //! Field elements on the wire: a little-endian bit stream at the prime's width.
 
-use crate::simd::{Backend, Lanes, MAX_LANES, Modulus, kernel};
+use crate::simd::{Backend, Lanes, MAX_LANES, Modulus, kernel, prefetch};
 use crate::{Error, Field};
 
 /// From this width on, a 32-bit word holds parts of at most three elements.
@@ -166,7 +166,7 @@ kernel! {
             for (part, sums) in sums.chunks_mut(BATCH).enumerate() {
                 // Shares lie scattered in main memory, where the processor cannot guess the next.
                 let ahead = field.packed_len(part * BATCH)..field.packed_len(part * BATCH + sums.len());
-                Backend::prefetch(shares.get(index + 2).map_or(&[], |share| &share[ahead]));
+                prefetch(shares.get(index + 2).map_or(&[], |share| &share[ahead]));
                 let values = &mut batch[..sums.len()];
                 if packer.unpack(&share[field.packed_len(part * BATCH)..], values) >= field.modulus() {
                     return Some(index);

@@ -154,8 +154,8 @@ impl Scheme {
     }
 
     /// Runs the bare transform on `tiles` tiles, as a yardstick for benchmarks, and returns a
-    /// checksum that is the same on every back end. Not part of the stable interface.
-    #[doc(hidden)]
+    /// checksum that is the same on every back end.
+    #[cfg(feature = "unstable")]
     pub fn transform_only(&self, tiles: usize) -> u32 {
         let mut tile = Tile::new(self.layout.length());
         tile.0[1] = Row([1; TILE_BLOCKS]);

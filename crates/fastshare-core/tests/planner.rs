@@ -151,13 +151,13 @@ fn impossible_requests_say_what_to_change() {
         request
     };
     for (request, cure) in [
-        (Request::new(2, 1, 0), "--clients"),
-        (Request::new(10, 0, 1), "--privacy 1"),
+        (Request::new(2, 1, 0), "`clients`"),
+        (Request::new(10, 0, 1), "`privacy 1`"),
         (Request::new(10, 5, 4), "at most 8"),
         (Request::new(10, usize::MAX, usize::MAX), "at most 8"),
-        (request(LayoutKind::Product, 20, 12, 5), "--layout packed"),
+        (request(LayoutKind::Product, 20, 12, 5), "`layout packed`"),
         (with_grid([6, 8]), "coprime"),
-        (with_grid([4, 5]), "larger --grid"),
+        (with_grid([4, 5]), "larger `grid`"),
     ] {
         let message = request.plan().unwrap_err().to_string();
         assert!(message.contains(cure), "{message}");
@@ -190,6 +190,6 @@ fn primes_cover_the_span_with_few_bits_to_spare() {
         Field::covering(u128::MAX, 4)
             .unwrap_err()
             .to_string()
-            .contains("--int-range")
+            .contains("`int_range`")
     );
 }

@@ -11,8 +11,10 @@ use std::time::{Duration, Instant};
 
 use fastsecagg_net::{Cipher, ClientSettings, Context, Plan, ServerStatus};
 use fastsecagg_proto::crypto::{
-    KeyPair, PairSecret, SALT_BYTES, ShareKey, TAG_BYTES, Transcript, digest, has_fast_aes,
+    ChunkLabel, KeyPair, PairSecret, Route, SALT_BYTES, ShareKey, TAG_BYTES, Transcript, digest,
+    has_fast_aes,
 };
+use fastsecagg_proto::driver::Sizes;
 use fastsecagg_proto::wire::{
     self, Accept, Advert, Advertise, AggregationId, Frame, KeyList, Kind, Message,
 };
@@ -131,7 +133,10 @@ impl StandIn {
         let key = self.secret.share_key(
             round.cipher,
             &round.transcript,
-            [me, round.real],
+            Route {
+                sender: me,
+                recipient: round.real,
+            },
             &[0; SALT_BYTES],
         );
         let (real, room, stripes) = (
@@ -159,8 +164,10 @@ impl StandIn {
                 if (first..first + count).contains(&real) {
                     let chunk = &mut body[8 + (real - first) * size..][..size];
                     key.seal(
-                        stripe,
-                        stripe + 1 == stripes,
+                        ChunkLabel {
+                            stripe,
+                            last: stripe + 1 == stripes,
+                        },
                         &mut chunk[if stripe == 0 { SALT_BYTES } else { 0 }..],
                     );
                 }
@@ -185,15 +192,20 @@ impl StandIn {
             records = rest;
             if sender == round.real {
                 let (salt, sealed) = chunk.split_at(if stripe == 0 { SALT_BYTES } else { 0 });
-                let route = [sender, round.indices[&self.name]];
+                let route = Route {
+                    sender,
+                    recipient: round.indices[&self.name],
+                };
                 let key = self.key.get_or_insert_with(|| {
                     self.secret
                         .share_key(round.cipher, &round.transcript, route, salt)
                 });
                 let mut text = vec![0; sealed.len() - TAG_BYTES];
                 key.open(
-                    stripe,
-                    stripe + 1 == self.chunk_sizes.len(),
+                    ChunkLabel {
+                        stripe,
+                        last: stripe + 1 == self.chunk_sizes.len(),
+                    },
                     sealed,
                     &mut text,
                 )

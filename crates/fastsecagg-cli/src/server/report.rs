@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use fastsecagg_net::{Outcome, Plan, Report, ServerStatus};
+use fastsecagg_proto::driver::with_flags;
 use fastshare_core::Backend;
 use serde::{Deserialize, Serialize};
 
@@ -109,7 +110,7 @@ impl ServerReport {
             name: dropped.name.clone(),
             round: dropped.round,
             cause: dropped.cause.to_string(),
-            reason: dropped.reason.clone(),
+            reason: with_flags(&dropped.reason),
         });
         let rounds = report.rounds.map(|cost| Round {
             seconds: cost.time.as_secs_f64(),
@@ -119,7 +120,7 @@ impl ServerReport {
         Self {
             format_version: FORMAT_VERSION,
             status: if outcome.is_some() { "ok" } else { "aborted" }.into(),
-            reason: report.abort.clone(),
+            reason: report.abort.as_deref().map(with_flags),
             iteration: report.iteration,
             mode: if plan.is_roster_mode() {
                 "roster"
@@ -148,7 +149,7 @@ impl ServerReport {
     }
 
     pub fn abort(&mut self, reason: &str) {
-        (self.status, self.reason) = ("aborted".into(), Some(reason.into()));
+        (self.status, self.reason) = ("aborted".into(), Some(with_flags(reason)));
     }
 
     pub fn summary(&self, output: &Path) -> String {

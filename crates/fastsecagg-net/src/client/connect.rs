@@ -69,7 +69,7 @@ pub(super) async fn connect(
     timeout(patience, attempts).await.unwrap_or_else(|_| {
         Err(Error::Unreachable(format!(
             "cannot reach a server at {address} within {patience:?}: {cause}; check that it runs and \
-             that --server matches its --listen, or raise --connect-timeout"
+             that `server` matches its `listen`, or raise `connect_timeout`"
         )))
     })
 }

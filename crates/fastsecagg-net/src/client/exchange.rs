@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use fastsecagg_proto::Session;
+use fastsecagg_proto::driver::Sizes;
 use fastsecagg_proto::wire::Kind;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
@@ -12,8 +13,8 @@ use super::ClientStatus;
 use super::connect::{Connection, lost};
 use super::fault::{Actor, Fault};
 use crate::compute::{offload, timed};
-use crate::system_rng;
 use crate::{Completion, Error, Phase, Plan, ProtocolError};
+use fastsecagg_proto::driver::system_rng;
 
 /// More shares are made when no more than this waits to be sent.
 const SEND_AHEAD: usize = 256 << 10;

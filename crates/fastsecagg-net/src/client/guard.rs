@@ -1,13 +1,14 @@
 //! One update, one sum. Two sums that hold the same update and differ by one member reveal that
 //! member, so the client checks its ledger before it takes a seat, and again as it starts to upload.
 
+use fastsecagg_proto::driver::{self, system_rng};
 use fastsecagg_proto::{Client as Machine, Session};
 use fastsecagg_tensor::Error as InputError;
 use fastsecagg_tensor::codec::fingerprint;
 
 use super::ledger::{self, History, Ledger, Upload};
 use super::{ClientOptions, Submission};
-use crate::{ClientSettings, Error, Offer, ProtocolError, system_rng};
+use crate::{ClientSettings, Error, Offer, ProtocolError};
 
 /// What a client does with an update that its ledger lists as sent.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -53,7 +54,7 @@ pub(super) struct Permit {
 
 impl Guard {
     pub fn new(settings: &ClientSettings, options: &ClientOptions) -> Result<Self, Error> {
-        let name = settings.lasting_name();
+        let name = driver::lasting_name(settings);
         let mut guard = Self {
             ledger: None,
             complaint: None,
@@ -95,7 +96,7 @@ impl Guard {
             context,
             ..
         } = submission;
-        let limits = machine.limits(&offer);
+        let limits = driver::limits(machine, &offer);
         let iteration = offer.iteration();
         let mut accept =
             |offer| machine.accept(offer, update, *weight, *context, &mut system_rng());

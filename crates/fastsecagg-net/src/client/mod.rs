@@ -136,7 +136,7 @@ impl Client {
             host.is_empty() || host.contains('/') || port.parse::<u16>().is_err()
         }) {
             return Err(Error::settings(format!(
-                "--server takes HOST:PORT, such as 127.0.0.1:7878, not {address:?}"
+                "`server` takes HOST:PORT, such as 127.0.0.1:7878, not {address:?}"
             )));
         }
         let tls = match (settings.identity(), &options.server_key) {
@@ -144,7 +144,7 @@ impl Client {
             (None, None) => None,
             _ => {
                 return Err(Error::settings(
-                    "roster mode needs all of --identity, --roster and --server-key",
+                    "roster mode needs all of `identity`, `roster` and `server_key`",
                 ));
             }
         };
@@ -202,7 +202,7 @@ impl Client {
         let answer = connection.ask(join, wire::MAX_FRAME);
         let Ok(frame) = tokio::time::timeout(self.options.wait_timeout, answer).await else {
             return Err(Error::Connection(format!(
-                "the server opened no aggregation within {:?}; see --wait-timeout",
+                "the server opened no aggregation within {:?}; see `wait_timeout`",
                 self.options.wait_timeout
             )));
         };

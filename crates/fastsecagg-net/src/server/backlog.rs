@@ -8,6 +8,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
+use fastsecagg_proto::driver::Sizes;
 use fastsecagg_proto::wire::OVERHEAD_BYTES;
 
 use super::ServerOptions;
@@ -57,7 +58,7 @@ impl Store {
         let file = tempfile::tempfile_in(&options.spool_dir).map_err(|error| {
             let (directory, cause) = (options.spool_dir.display(), io::Error::from(error.kind()));
             Error::settings(format!(
-                "cannot create the spool in {directory}: {cause}; choose another --spool-dir"
+                "cannot create the spool in {directory}: {cause}; choose another `spool_dir`"
             ))
         })?;
         Ok(Self {

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use fastsecagg_proto::PeerId;
+use fastsecagg_proto::driver::Sizes;
 use fastsecagg_proto::wire::{self, Frame, Hello, MAX_SMALL_FRAME, VERSION};
 use tokio::net::TcpStream;
 use tokio::time::{sleep_until, timeout};
@@ -93,7 +94,7 @@ async fn handshake(
             (framing::split(stream), name.map(Some).ok_or(stranger))
         }
         (Some(_), false) => {
-            let cure = "the server runs roster mode; give this client --identity, --roster and --server-key";
+            let cure = "the server runs roster mode; give this client `identity`, `roster` and `server_key`";
             (framing::split(socket), Err(cure))
         }
         (None, true) => (

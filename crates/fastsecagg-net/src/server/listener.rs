@@ -59,13 +59,13 @@ pub(super) async fn bind(
         .and_then(|mut found| found.next());
     let resolved = resolved.ok_or_else(|| {
         Error::settings(format!(
-            "--listen takes HOST:PORT, such as 127.0.0.1:7878, not {address:?}"
+            "`listen` takes HOST:PORT, such as 127.0.0.1:7878, not {address:?}"
         ))
     })?;
     if !may_be_public && !resolved.ip().is_loopback() {
         return Err(Error::settings(format!(
             "in open mode anyone who reaches {resolved} can join, and clients must trust the server \
-             not to lie; use --identity and --roster, or pass --open to accept that"
+             not to lie; use `identity` and `roster`, or pass `open` to accept that"
         )));
     }
     let listen = || {
@@ -81,7 +81,7 @@ pub(super) async fn bind(
     };
     listen().map_err(|error| {
         Error::System(format!(
-            "cannot listen on {resolved}: {error}; choose another --listen"
+            "cannot listen on {resolved}: {error}; choose another `listen`"
         ))
     })
 }

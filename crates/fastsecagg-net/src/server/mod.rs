@@ -114,7 +114,7 @@ impl Server {
     pub async fn bind(address: &str, plan: Plan, options: ServerOptions) -> Result<Self, Error> {
         if plan.is_roster_mode() != options.identity.is_some() {
             return Err(Error::settings(
-                "roster mode needs both --identity and --roster; give both or neither",
+                "roster mode needs both `identity` and `roster`; give both or neither",
             ));
         }
         let most_connections = listener::reserve_descriptors(plan.clients())?;

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
+use fastsecagg_tensor::codec::Input;
 use fastsecagg_tensor::{Tensor, TensorSpec, Tensors};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::Client;
-use super::confirm::Ballot;
-use super::inbox::Inbox;
-use super::peers::{Keyring, Peers};
-use super::session::{Session, Sharing, State};
+use super::result::Released;
+use super::round0::{Advertised, Keyring};
+use super::round1::{Holding, Inbox, Peers};
+use super::round2::{Ballot, Confirming, SumShare};
+use super::{Client, Seat, Session, State};
 use crate::Error;
 use crate::crypto::Wiped;
 use crate::error::ensure;
@@ -57,154 +58,168 @@ impl Session {
     /// The bytes hold the update and keys, so they must stay with the client. Resume them once and
     /// delete them. Resuming twice never reuses a key and nonce, but could release two sum-shares.
     pub fn suspend(self) -> Result<Zeroizing<Vec<u8>>, Error> {
-        let busy = || Error::Settings("a session can be suspended only between rounds".into());
-        let (state, bulk): (_, Vec<Wiped<u8>>) = match self.state {
-            _ if !self.outbox.is_empty() => return Err(busy()),
-            State::Advertised {
-                input,
-                sent,
-                keyring,
-            } => {
-                let dtypes = input
-                    .tensors()
-                    .iter()
-                    .map(|t| t.spec().dtype().to_string())
-                    .collect();
-                let secret = Zeroizing::new(*keyring.pair.secret());
-                let bulk = input
-                    .tensors()
-                    .iter()
-                    .map(|tensor| tensor.bytes().to_vec().into());
-                (
-                    Saved::Advertised {
-                        dtypes,
-                        weight: input.weight(),
-                        sent,
-                        secret,
-                    },
-                    bulk.collect(),
-                )
-            }
-            State::Sharing(sharing) if sharing.upload.is_none() && sharing.inbox.is_empty() => {
-                let Sharing {
-                    peers, mut inbox, ..
-                } = *sharing;
-                let texts = self
-                    .offer
-                    .plan
-                    .stripes
-                    .iter()
-                    .map(|stripe| inbox.own_text(&peers, &stripe).to_vec().into())
-                    .collect();
-                (Saved::Uploaded { peers }, texts)
-            }
-            State::Confirming {
-                ballot,
-                sum_share,
-                included,
-            } => (Saved::Confirming { ballot, included }, vec![sum_share]),
-            State::Released { included, result } if result.is_empty() => {
-                (Saved::Released { included }, Vec::new())
-            }
-            _ => return Err(busy()),
+        let Self { seat, state } = self;
+        let mut bulk = Vec::new();
+        let saved = save(state, &seat, &mut bulk).filter(|_| seat.outbox.is_empty());
+        let Some(state) = saved else {
+            return Err(Error::Settings(
+                "a session can be suspended only between rounds".into(),
+            ));
         };
         let header = Header {
-            name: self.settings.name.clone(),
-            offer: self.offer.frame,
+            name: seat.settings.name().into(),
+            offer: seat.offer.frame,
             state,
         };
-        let header = Wiped::from(wire::to_bytes(&header));
-        let length = (header.len() as u64).to_le_bytes();
-        let mut parts = vec![TAG, &length, &header];
-        parts.extend(bulk.iter().map(|part| &part[..]));
-        let mut checksum = crc32fast::Hasher::new();
-        parts.iter().for_each(|part| checksum.update(part));
-        let checksum = checksum.finalize().to_le_bytes();
-        parts.push(&checksum);
-        Ok(Zeroizing::new(parts.concat()))
+        Ok(enclose(&header, &bulk))
     }
 }
 
 impl Client {
     /// Continues a session that a client with the same settings suspended.
     pub fn resume(&self, bytes: &[u8]) -> Result<Session, Error> {
-        let damaged =
-            || Error::Settings("the suspended session is damaged, or from a later release".into());
-        let (Header { name, offer, state }, bulk) = split(bytes).ok_or_else(damaged)?;
+        let Contents { header, bulk } = disclose(bytes).ok_or_else(damaged)?;
         ensure!(
-            name == self.settings.name,
+            header.name == self.settings.name(),
             Settings,
-            "the suspended session belongs to {name:?}"
+            "the suspended session belongs to {:?}",
+            header.name
         );
-        let offer = self.examine(&offer)?;
-        let plan = &offer.plan;
-        let share = || {
-            (bulk.len() == plan.stripes.share_bytes())
-                .then(|| Wiped::from(bulk.to_vec()))
-                .ok_or_else(damaged)
-        };
-        let state = match state {
-            Saved::Advertised {
-                dtypes,
-                weight,
-                sent,
-                secret,
-            } => {
-                let (mut rest, mut tensors) = (bulk, Vec::new());
-                for (wanted, dtype) in plan.template().specs().iter().zip(dtypes) {
-                    let spec = TensorSpec::new(wanted.name(), dtype.parse()?, wanted.shape())?;
-                    let data = rest.split_off(..spec.byte_len()).ok_or_else(damaged)?;
-                    tensors.push(Tensor::from_bytes(spec, data.to_vec())?);
-                }
-                let input =
-                    plan.codec
-                        .admit(&Tensors::new(tensors)?, weight, self.settings.clip)?;
-                State::Advertised {
-                    input,
-                    sent,
-                    keyring: Arc::new(Keyring::new(&secret)),
-                }
-            }
-            Saved::Uploaded { peers }
-                if peers.me < peers.members.len() && peers.members.len() <= plan.clients() =>
-            {
-                let (mut inbox, share) = (Inbox::new(plan, &peers, &self.spare)?, share()?);
-                for stripe in plan.stripes.iter() {
-                    inbox
-                        .own_text(&peers, &stripe)
-                        .copy_from_slice(&share[stripe.bytes]);
-                }
-                State::Sharing(Box::new(Sharing {
-                    peers,
-                    upload: None,
-                    inbox,
-                }))
-            }
-            Saved::Uploaded { .. } => return Err(damaged()),
-            Saved::Confirming { ballot, included } => State::Confirming {
-                ballot,
-                sum_share: share()?,
-                included,
-            },
-            Saved::Released { included } => State::Released {
-                included,
-                result: Vec::new(),
-            },
-        };
-        Ok(Session {
-            settings: self.settings.clone(),
-            spare: self.spare.clone(),
-            offer,
-            state,
-            outbox: Default::default(),
-        })
+        let seat = self.seat(self.examine(&header.offer)?);
+        let state = restore(header.state, bulk, &seat)?;
+        Ok(Session::new(seat, state))
     }
 }
 
-fn split(bytes: &[u8]) -> Option<(Header, &[u8])> {
+fn damaged() -> Error {
+    Error::Settings("the suspended session is damaged, or from a later release".into())
+}
+
+/// `None` in the middle of a round.
+fn save(state: State, seat: &Seat, bulk: &mut Vec<Wiped<u8>>) -> Option<Saved> {
+    match state {
+        State::Advertised(Advertised {
+            input,
+            sent,
+            keyring,
+        }) => {
+            let mut dtypes = Vec::new();
+            for tensor in input.tensors() {
+                dtypes.push(tensor.spec().dtype().to_string());
+                bulk.push(tensor.bytes().to_vec().into());
+            }
+            let secret = Zeroizing::new(*keyring.pair.secret());
+            Some(Saved::Advertised {
+                dtypes,
+                weight: input.weight(),
+                sent,
+                secret,
+            })
+        }
+        State::Holding(Holding { peers, mut inbox }) if inbox.is_empty() => {
+            for stripe in seat.offer.parameters().stripes.iter() {
+                bulk.push(inbox.own_text(&peers, &stripe).to_vec().into());
+            }
+            Some(Saved::Uploaded { peers })
+        }
+        State::Confirming(Confirming { ballot, sum_share }) => {
+            bulk.push(sum_share.bytes);
+            Some(Saved::Confirming {
+                ballot,
+                included: sum_share.included,
+            })
+        }
+        State::Released(Released { included, result }) if result.is_empty() => {
+            Some(Saved::Released { included })
+        }
+        _ => None,
+    }
+}
+
+fn restore(saved: Saved, bulk: &[u8], seat: &Seat) -> Result<State, Error> {
+    let parameters = seat.offer.parameters();
+    let bulk_is_a_share = bulk.len() == parameters.stripes.share_bytes();
+    match saved {
+        Saved::Advertised {
+            dtypes,
+            weight,
+            sent,
+            secret,
+        } => Ok(State::Advertised(Advertised {
+            input: restore_input(&dtypes, weight, bulk, seat)?,
+            sent,
+            keyring: Arc::new(Keyring::new(&secret)),
+        })),
+        Saved::Uploaded { peers } => {
+            let members = peers.members.len();
+            if !bulk_is_a_share || peers.me >= members || members > parameters.clients() {
+                return Err(damaged());
+            }
+            let mut inbox = Inbox::new(parameters, &peers, &seat.spare)?;
+            for stripe in parameters.stripes.iter() {
+                inbox
+                    .own_text(&peers, &stripe)
+                    .copy_from_slice(&bulk[stripe.bytes]);
+            }
+            Ok(State::Holding(Holding { peers, inbox }))
+        }
+        Saved::Confirming { ballot, included } if bulk_is_a_share => {
+            let sum_share = SumShare {
+                bytes: bulk.to_vec().into(),
+                included,
+            };
+            Ok(State::Confirming(Confirming { ballot, sum_share }))
+        }
+        Saved::Confirming { .. } => Err(damaged()),
+        Saved::Released { included } => Ok(State::Released(Released::new(included))),
+    }
+}
+
+fn restore_input(
+    dtypes: &[String],
+    weight: u64,
+    mut bulk: &[u8],
+    seat: &Seat,
+) -> Result<Input, Error> {
+    let codec = &seat.offer.parameters().codec;
+    let mut tensors = Vec::new();
+    for (wanted, dtype) in codec.schema().specs().iter().zip(dtypes) {
+        let spec = TensorSpec::new(wanted.name(), dtype.parse()?, wanted.shape())?;
+        let data = bulk.split_off(..spec.byte_len()).ok_or_else(damaged)?;
+        tensors.push(Tensor::from_bytes(spec, data.to_vec())?);
+    }
+    Ok(codec.admit(&Tensors::new(tensors)?, weight, seat.settings.clip)?)
+}
+
+fn enclose(header: &Header, bulk: &[Wiped<u8>]) -> Zeroizing<Vec<u8>> {
+    let header = Wiped::from(wire::to_bytes(header));
+    let length = (header.len() as u64).to_le_bytes();
+    let mut parts = vec![TAG, &length, &header];
+    parts.extend(bulk.iter().map(|part| &part[..]));
+    let mut hasher = crc32fast::Hasher::new();
+    for part in &parts {
+        hasher.update(part);
+    }
+    let checksum = hasher.finalize().to_le_bytes();
+    parts.push(&checksum);
+    // Joined in one step, so that no growing buffer leaves a copy behind.
+    Zeroizing::new(parts.concat())
+}
+
+struct Contents<'a> {
+    header: Header,
+    bulk: &'a [u8],
+}
+
+fn disclose(bytes: &[u8]) -> Option<Contents<'_>> {
     let (content, checksum) = bytes.split_last_chunk()?;
+    if crc32fast::hash(content) != u32::from_le_bytes(*checksum) {
+        return None;
+    }
     let (length, rest) = content.strip_prefix(TAG)?.split_first_chunk()?;
     let (header, bulk) = rest.split_at_checked(u64::from_le_bytes(*length).try_into().ok()?)?;
-    (crc32fast::hash(content) == u32::from_le_bytes(*checksum))
-        .then_some((wire::from_bytes(header)?, bulk))
+    Some(Contents {
+        header: wire::from_bytes(header)?,
+        bulk,
+    })
 }

@@ -75,12 +75,23 @@ pub struct ShareKey {
     pub(crate) bytes: Zeroizing<[u8; 32]>,
 }
 
-/// The nonce, and also the associated data: the chunk's number and whether it is the last.
-fn label(stripe: usize, last: bool) -> [u8; 12] {
-    let mut label = [0; 12];
-    label[..8].copy_from_slice(&(stripe as u64).to_le_bytes());
-    label[8] = last.into();
-    label
+/// Which chunk of an upload this is. A key seals each one once, so no nonce repeats.
+#[derive(Debug, Clone, Copy)]
+pub struct ChunkLabel {
+    /// The stripe's number.
+    pub stripe: usize,
+    /// Whether it is the last, so that a share cannot be cut short.
+    pub last: bool,
+}
+
+impl ChunkLabel {
+    /// The nonce, and also the associated data.
+    fn to_bytes(self) -> [u8; 12] {
+        let mut bytes = [0; 12];
+        bytes[..8].copy_from_slice(&(self.stripe as u64).to_le_bytes());
+        bytes[8] = self.last.into();
+        bytes
+    }
 }
 
 impl ShareKey {
@@ -91,12 +102,10 @@ impl ShareKey {
     }
 
     /// Encrypts all but the last [`TAG_BYTES`] of `chunk` in place, and puts the tag there.
-    pub fn seal(&self, stripe: usize, last: bool, chunk: &mut [u8]) {
+    pub fn seal(&self, label: ChunkLabel, chunk: &mut [u8]) {
         const FITS: &str = "a chunk is far below the cipher's length limit";
-        let (label, (text, tag)) = (
-            label(stripe, last),
-            chunk.split_at_mut(chunk.len() - TAG_BYTES),
-        );
+        let label = label.to_bytes();
+        let (text, tag) = chunk.split_at_mut(chunk.len() - TAG_BYTES);
         match self.cipher {
             Cipher::Aes256Gcm => {
                 let nonce = Nonce::assume_unique_for_key(label);
@@ -118,10 +127,9 @@ impl ShareKey {
 
     /// Decrypts a sealed chunk into `text`, which is a tag shorter. Returns whether it is authentic.
     #[must_use]
-    pub fn open(&self, stripe: usize, last: bool, chunk: &[u8], text: &mut [u8]) -> bool {
-        let (label, Some((sealed, tag))) =
-            (label(stripe, last), chunk.split_last_chunk::<TAG_BYTES>())
-        else {
+    pub fn open(&self, label: ChunkLabel, chunk: &[u8], text: &mut [u8]) -> bool {
+        let label = label.to_bytes();
+        let Some((sealed, tag)) = chunk.split_last_chunk::<TAG_BYTES>() else {
             return false;
         };
         match self.cipher {

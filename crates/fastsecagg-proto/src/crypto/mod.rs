@@ -1,5 +1,4 @@
-//! Cryptography, all of it from library primitives. For benchmarks and tests; not a stable
-//! interface.
+//! Cryptography, all of it from library primitives: section 4 of `proto-spec.md`.
 
 mod agreement;
 mod cipher;
@@ -8,7 +7,9 @@ mod schedule;
 mod wiped;
 
 pub use agreement::{KeyPair, X25519, is_sound_key};
-pub use cipher::{Cipher, ShareKey, TAG_BYTES, has_fast_aes};
+pub use cipher::{ChunkLabel, Cipher, ShareKey, TAG_BYTES, has_fast_aes};
 pub use keystream::Keystream;
-pub use schedule::{Context, Digest, PairSecret, SALT_BYTES, Transcript, advert_statement, digest};
+pub use schedule::{
+    Context, Digest, PairSecret, Route, SALT_BYTES, Transcript, advert_statement, digest,
+};
 pub(crate) use wiped::{Wiped, wipe};

@@ -72,6 +72,15 @@ impl Transcript {
     }
 }
 
+/// One direction between two clients, by their indices in the key list. Each has its own keys.
+#[derive(Debug, Clone, Copy)]
+pub struct Route {
+    /// `i` in the specification.
+    pub sender: usize,
+    /// `j` in the specification.
+    pub recipient: usize,
+}
+
 /// What two clients share for as long as both keep their key pairs.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct PairSecret(pub(crate) Zeroizing<[u8; 32]>);
@@ -90,27 +99,26 @@ impl PairSecret {
         &self,
         label: &[u8],
         transcript: &Transcript,
-        route: [usize; 2],
+        route: Route,
         extra: &[u8],
     ) -> [u8; N] {
-        let [sender, recipient] = route.map(|index| (index as u32).to_le_bytes());
-        let (hkdf, mut out) = (
-            Hkdf::<Sha256>::from_prk(&self.0[..]).expect("the key has 32 bytes"),
-            [0; N],
-        );
+        let sender = (route.sender as u32).to_le_bytes();
+        let recipient = (route.recipient as u32).to_le_bytes();
+        let hkdf = Hkdf::<Sha256>::from_prk(&self.0[..]).expect("the key has 32 bytes");
+        let mut out = [0; N];
         let info = [label, &transcript.0, &sender, &recipient, extra];
         hkdf.expand_multi_info(&info, &mut out)
             .expect("the output is one block");
         out
     }
 
-    /// The key for shares along `[sender, recipient]`, as indices into the key list.
+    /// The key for shares along `route`.
     /// The sender's salt is fresh for each upload, so no replay or resumption repeats a key.
     pub fn share_key(
         &self,
         cipher: Cipher,
         transcript: &Transcript,
-        route: [usize; 2],
+        route: Route,
         salt: &[u8],
     ) -> ShareKey {
         ShareKey {
@@ -123,7 +131,7 @@ impl PairSecret {
     pub fn confirmation(
         &self,
         transcript: &Transcript,
-        route: [usize; 2],
+        route: Route,
         survivors: &Digest,
     ) -> [u8; TAG_BYTES] {
         self.expand(b"confirm\0", transcript, route, survivors)

@@ -1,12 +1,17 @@
-//! The server's state machine for one aggregation.
+//! The server's side, in the paper's order: [`round0`], [`round1`], [`round2`], and [`reconstruct`].
+//!
+//! [`state`] leads from each to the next. This module adds the clock, and the calls for a driver.
 
+mod cohort;
+mod desk;
 mod key_owners;
-mod lobby;
 mod reconstruct;
 mod report;
-mod rounds;
+mod round0;
+mod round1;
+mod round2;
+mod state;
 
-use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,58 +19,29 @@ use bytes::Bytes;
 use rand::seq::SliceRandom;
 use rand::{CryptoRng, RngExt};
 
-use crate::crypto::{Digest, Transcript, digest};
-use crate::wire::{self, AggregationId, Done, Frame, Kind, Leave, Message, printable};
+use crate::crypto::digest;
+use crate::wire::{self, Frame, Kind, Leave, check_name, printable};
 use crate::{Dismissal, Error, Plan};
-use key_owners::KeyOwners;
-use lobby::Lobby;
+use desk::Desk;
+pub use desk::{PeerId, Transmit};
 pub use reconstruct::{Aggregated, SumShares};
 pub use report::{DropCause, Dropped, Phase, Progress, Report, RoundCost};
-use rounds::Seat;
-
-/// The driver's number for a connection.
-pub type PeerId = u64;
-
-/// Something that the driver must do, in order.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub enum Transmit {
-    /// Send this frame. Several peers may share its memory.
-    Send(PeerId, Bytes),
-    /// Send this frame of other clients' shares. It is ciphertext, and may wait on a disk.
-    Relay(PeerId, Bytes),
-    /// Send this dismissal in place of anything still waiting. The peer's part is over.
-    Dismiss(PeerId, Dismissal, Bytes),
-}
+use round0::Lobby;
+use state::State;
 
 /// One aggregation, from the offer to the result.
 ///
 /// Times are durations since any fixed moment. After each call, drain [`Server::poll_transmit`].
 /// In [`Phase::Reconstruction`], take the sum-shares, reconstruct on any thread, and [`Server::finish`].
 pub struct Server {
-    plan: Arc<Plan>,
-    id: AggregationId,
-    offer: Bytes,
-    offer_digest: Digest,
-    transcript: Transcript,
-    phase: Phase,
+    desk: Desk,
+    state: State,
+    phase_start: Duration,
     deadline: Duration,
-    now: Duration,
-    round_start: Duration,
-    lobby: Lobby,
-    key_owners: KeyOwners,
-    /// Positions in a random order, so that neighbours who fail together erase a random pattern.
-    positions: Vec<u32>,
-    /// From Round 1 on: C0, in the order of the key list.
-    seats: Vec<Seat>,
-    /// The index in `seats` of each client that is still connected.
-    connected: HashMap<PeerId, usize>,
-    /// Connected clients that have not answered in this phase.
-    awaited: usize,
-    /// Clients that are connected or have delivered their sum-share.
-    remaining: usize,
-    outbox: VecDeque<Transmit>,
-    report: Report,
+}
+
+fn out_of_turn(kind: Kind) -> Error {
+    Error::Protocol(format!("it sent a {kind:?} message out of turn"))
 }
 
 impl Server {
@@ -78,114 +54,129 @@ impl Server {
         rng: &mut impl CryptoRng,
     ) -> Self {
         let id = rng.random();
-        let offer = wire::Offer {
-            iteration,
-            last_iteration: last_iteration.unwrap_or(0),
-            terms: plan.terms.clone(),
-        };
-        let body = wire::to_bytes(&offer);
-        let mut positions: Vec<u32> = (0..plan.terms.clients).collect();
+        let terms = plan.parameters.terms.clone();
+        let mut positions: Vec<u32> = (0..terms.clients).collect();
         positions.shuffle(rng);
+        let last_iteration = last_iteration.unwrap_or(0);
+        let body = wire::to_bytes(&wire::Offer {
+            iteration,
+            last_iteration,
+            terms,
+        });
         Self {
-            offer: wire::frame(Kind::Offer, id, &body).into(),
-            offer_digest: digest("offer", &[&id, &body]),
-            transcript: Transcript([0; 32]),
-            phase: Phase::Keys,
+            state: State::Keys(Lobby::new(positions)),
+            phase_start: now,
             deadline: now + plan.join_timeout(),
-            round_start: now,
-            lobby: Lobby::default(),
-            key_owners: KeyOwners::default(),
-            seats: Vec::new(),
-            connected: HashMap::new(),
-            awaited: 0,
-            remaining: 0,
-            outbox: VecDeque::new(),
-            report: Report::new(iteration),
-            plan,
-            id,
-            now,
-            positions,
+            desk: Desk {
+                plan,
+                id,
+                offer: wire::frame(Kind::Offer, id, &body).into(),
+                offer_digest: digest("offer", &[&id, &body]),
+                key_owners: Default::default(),
+                outbox: Default::default(),
+                report: Report::new(iteration),
+            },
         }
     }
 
     /// Takes over what the previous aggregation knew of clients' kept keys, so that no member can
     /// claim another's. Call it before the first invitation.
     pub fn follow(&mut self, previous: Self) {
-        self.key_owners = previous.key_owners;
+        self.desk.key_owners = previous.desk.key_owners;
     }
 
     /// The offer, for a driver that learns a peer's name only from its answer. Such a driver
     /// invites the peer when the answer comes, and does not send the offer again.
     pub fn offer(&self) -> &Bytes {
-        &self.offer
+        &self.desk.offer
     }
 
     /// The current phase.
     pub fn phase(&self) -> Phase {
-        self.phase
+        self.state.phase()
     }
 
     /// When to call [`Server::handle_timeout`].
     pub fn deadline(&self) -> Option<Duration> {
-        (self.phase < Phase::Reconstruction).then_some(self.deadline)
+        (self.phase() < Phase::Reconstruction).then_some(self.deadline)
     }
 
     /// Head counts, for a progress display.
     pub fn progress(&self) -> Progress {
-        let (present, awaited) = match self.phase {
-            Phase::Keys => self.lobby.head_count(),
-            _ => (self.remaining, self.awaited),
-        };
+        let present = self.state.remaining(&self.desk);
         Progress {
-            phase: self.phase,
+            phase: self.phase(),
             present,
-            answered: present - awaited,
-            dropped: self.report.dropped.len(),
+            answered: present - self.state.owing(),
+            dropped: self.desk.report.dropped.len(),
         }
     }
 
     /// What has happened so far. It is final in [`Phase::Over`].
     pub fn report(&self) -> &Report {
-        &self.report
+        &self.desk.report
+    }
+
+    /// Whether this peer holds a seat.
+    pub fn has_seat(&self, peer: PeerId) -> bool {
+        self.state.has_seat(peer)
     }
 
     /// The next thing to do.
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
-        self.outbox.pop_front()
+        self.desk.outbox.pop_front()
+    }
+
+    /// Sends the offer to a peer that asks to join. In roster mode the peer must later prove `name`.
+    pub fn invite(&mut self, peer: PeerId, name: &str, now: Duration) {
+        let phase = self.phase();
+        if self.state.knows(peer) {
+            self.handle_loss(peer, DropCause::Violation, "it asked to join twice", now);
+        } else if let Err(error) = check_name(name) {
+            self.desk
+                .dismiss(phase, peer, Dismissal::Refused, &error.to_string());
+        } else if let State::Keys(lobby) = &mut self.state {
+            lobby.invite(&mut self.desk, peer, name);
+        } else {
+            self.desk
+                .dismiss(phase, peer, Dismissal::Full, "it has already begun");
+        }
     }
 
     /// Takes one whole frame. A peer that breaks the protocol is dropped, and the rest go on.
     pub fn handle_frame(&mut self, peer: PeerId, bytes: &[u8], now: Duration) {
-        self.now = now;
-        if !self.connected.contains_key(&peer) && !self.lobby.knows(peer) {
+        if !self.state.knows(peer) {
             return;
         }
-        self.report.rounds[self.phase.round()].bytes_in += bytes.len() as u64;
-        if let Err(error) = Frame::parse(bytes).and_then(|frame| self.dispatch(peer, frame)) {
+        self.desk.report.rounds[self.state.phase().round()].bytes_in += bytes.len() as u64;
+        if let Err(error) = self.dispatch(peer, bytes) {
             self.remove(peer, DropCause::Violation, &error.to_string());
         }
-        self.advance();
+        // Once the last seat is taken, a key is due like any other answer.
+        if let State::Keys(lobby) = &self.state
+            && lobby.has_seen_everyone()
+        {
+            self.deadline = self.deadline.min(now + self.desk.plan.round_timeout());
+        }
+        self.transition(now, State::advance);
     }
 
-    fn dispatch(&mut self, peer: PeerId, frame: Frame<'_>) -> Result<(), Error> {
+    fn dispatch(&mut self, peer: PeerId, bytes: &[u8]) -> Result<(), Error> {
+        let frame = Frame::parse(bytes)?;
         if frame.kind == Kind::Leave {
             let Leave { reason } = frame.read()?;
             self.remove(peer, DropCause::Left, &reason);
-        } else if frame.id != self.id {
-            // The tail of an upload may outlive the abort of its aggregation.
-        } else if let Some(&index) = self.connected.get(&peer) {
-            self.handle_seated(index, frame)?;
-        } else {
-            self.handle_guest(peer, frame)?;
+        } else if frame.id == self.desk.id {
+            self.state.on_frame(&mut self.desk, peer, frame)?;
         }
+        // Any other frame is ignored: the tail of an upload may outlive the abort of its aggregation.
         Ok(())
     }
 
     /// Tells the machine that a peer is gone, and why.
     pub fn handle_loss(&mut self, peer: PeerId, cause: DropCause, reason: &str, now: Duration) {
-        self.now = now;
         self.remove(peer, cause, reason);
-        self.advance();
+        self.transition(now, State::advance);
     }
 
     /// Drops whoever has not answered, if the deadline has come.
@@ -197,189 +188,57 @@ impl Server {
 
     /// Drops whoever has not answered, for a driver that keeps its own deadlines.
     pub fn end_phase(&mut self, now: Duration) {
-        self.now = now;
-        let late: Vec<PeerId> = match self.phase {
-            Phase::Keys => self.lobby.close(),
-            Phase::Reconstruction | Phase::Over => return,
-            _ => self
-                .seats
-                .iter()
-                .filter(|seat| !seat.answered)
-                .filter_map(|seat| seat.peer)
-                .collect(),
-        };
-        let reason = match self.phase {
+        let reason = match self.phase() {
             Phase::Keys => {
-                "timed out before sending its key (see --join-timeout, --round-timeout)".into()
+                "timed out before sending its key (see `join_timeout`, `round_timeout`)".into()
             }
-            phase => format!("timed out in {phase} (see --round-timeout)"),
+            phase => format!("timed out in {phase} (see `round_timeout`)"),
         };
-        for peer in late {
+        for peer in self.state.late() {
             self.remove(peer, DropCause::TimedOut, &reason);
         }
-        self.advance();
+        self.transition(now, State::advance);
+    }
+
+    /// Hands over the sum-shares, once, in [`Phase::Reconstruction`].
+    pub fn take_sum_shares(&mut self) -> Option<SumShares> {
+        match &mut self.state {
+            State::Reconstruction(state) => state.sum_shares.take(),
+            _ => None,
+        }
     }
 
     /// Ends the aggregation with a result, or with the reason why reconstruction gave none.
     pub fn finish(&mut self, result: Result<&Aggregated, &Error>, now: Duration) {
-        self.now = now;
-        let aggregated = match result {
-            _ if self.phase != Phase::Reconstruction => return,
-            Ok(aggregated) => aggregated,
-            Err(error) => return self.abort(&error.to_string(), now),
-        };
-        let shared = self.plan.shares_result();
-        let mut offset = 0;
-        for tensor in aggregated.tensors.as_slice().iter().filter(|_| shared) {
-            for frame in wire::parts(
-                Kind::Result,
-                self.id,
-                offset,
-                tensor.bytes(),
-                self.plan.frame_bytes(),
-            ) {
-                self.broadcast(frame);
+        self.transition(now, |state, desk| match (state, result) {
+            (State::Reconstruction(state), Ok(aggregated)) => {
+                state.send_result(desk, aggregated);
+                State::Over
             }
-            offset += tensor.bytes().len();
-        }
-        self.broadcast(
-            Done {
-                error_bound: shared.then_some(aggregated.error_bound),
-            }
-            .to_frame(self.id),
-        );
-        self.report.included = self
-            .seats
-            .iter()
-            .filter(|seat| seat.counted)
-            .map(|seat| seat.name.clone())
-            .collect();
-        self.report.included.sort();
-        self.enter(Phase::Over);
+            (state @ State::Reconstruction(_), Err(error)) => state.abort(desk, &error.to_string()),
+            (state, _) => state,
+        });
     }
 
     /// Ends the aggregation without a result, and tells every client why.
     pub fn abort(&mut self, reason: &str, now: Duration) {
-        if self.phase == Phase::Over {
-            return;
-        }
-        self.now = now;
-        self.outbox
-            .retain(|transmit| matches!(transmit, Transmit::Dismiss(..)));
-        let seated = self.seats.iter().filter_map(|seat| seat.peer);
-        for peer in seated.chain(self.lobby.peers()).collect::<Vec<_>>() {
-            self.dismiss(peer, Dismissal::Aborted, reason);
-        }
-        self.report.abort = Some(reason.into());
-        self.enter(Phase::Over);
+        self.transition(now, |state, desk| state.abort(desk, reason));
     }
 
     fn remove(&mut self, peer: PeerId, cause: DropCause, reason: &str) {
-        let reason = printable(reason);
-        let Some(index) = self.connected.remove(&peer) else {
-            return self.remove_guest(peer, cause, reason);
-        };
-        self.dismiss(peer, Dismissal::Dropped, &reason);
-        let seat = &mut self.seats[index];
-        (seat.peer, seat.relay) = (None, Vec::new());
-        // A client that has delivered its sum-share has nothing left to drop out of.
-        if self.phase < Phase::SumShares || !seat.answered {
-            self.remaining -= 1;
-            self.awaited -= usize::from(!seat.answered);
-            seat.reply = Vec::new();
-            let name = seat.name.clone();
-            self.report.dropped.push(Dropped {
-                name,
-                round: self.phase.round(),
-                cause,
-                reason,
-            });
-        }
+        self.state
+            .remove(&mut self.desk, peer, cause, printable(reason));
     }
 
-    /// Moves on if nobody is awaited, and gives up as soon as too few remain.
-    fn advance(&mut self) {
-        if self.phase == Phase::Keys && self.lobby.is_complete(self.plan.clients()) {
-            self.seat_clients();
+    /// Runs a step, and restarts the clock if it leads to another phase.
+    fn transition(&mut self, now: Duration, step: impl FnOnce(State, &mut Desk) -> State) {
+        let before = self.phase();
+        let state = std::mem::replace(&mut self.state, State::Over);
+        self.state = step(state, &mut self.desk);
+        if self.phase() != before {
+            self.desk.report.rounds[before.round()].time += now.saturating_sub(self.phase_start);
+            self.phase_start = now;
+            self.deadline = now + self.desk.plan.round_timeout();
         }
-        if !(Phase::Shares..=Phase::SumShares).contains(&self.phase) {
-            return;
-        }
-        if self.remaining < self.plan.quorum() {
-            return self.abort_for_quorum(self.remaining);
-        }
-        match self.phase {
-            _ if self.awaited > 0 => {}
-            Phase::Shares => self.announce_survivors(),
-            Phase::Confirmation => self.deliver_confirmations(),
-            _ => self.enter(Phase::Reconstruction),
-        }
-    }
-
-    fn abort_for_quorum(&mut self, left: usize) {
-        let cure = match self.phase {
-            Phase::Keys => "start every client within --join-timeout",
-            _ => "raise --round-timeout if clients were slow",
-        };
-        let has_room = self.plan.quorum() > self.plan.privacy() + 2;
-        let cure = format!(
-            "{cure}{}",
-            if has_room {
-                ", or allow more --dropouts"
-            } else {
-                ""
-            }
-        );
-        let (clients, quorum, dropouts) = (
-            self.plan.clients(),
-            self.plan.quorum(),
-            self.plan.dropouts(),
-        );
-        let reason = format!(
-            "only {left} of {clients} clients remain in {}, and {quorum} are needed with at most \
-             {dropouts} dropouts; {cure}",
-            self.phase
-        );
-        self.abort(&reason, self.now);
-    }
-
-    fn enter(&mut self, phase: Phase) {
-        self.report.rounds[self.phase.round()].time += self.now.saturating_sub(self.round_start);
-        (self.phase, self.round_start) = (phase, self.now);
-        self.deadline = self.now + self.plan.round_timeout();
-        match phase {
-            Phase::Over => {
-                (self.seats, self.connected, self.lobby, self.awaited) = Default::default()
-            }
-            Phase::Reconstruction => {}
-            _ => {
-                self.seats.iter_mut().for_each(|seat| seat.answered = false);
-                self.awaited = self.connected.len();
-            }
-        }
-    }
-
-    fn transmit(&mut self, transmit: Transmit) {
-        let (Transmit::Send(_, frame) | Transmit::Relay(_, frame) | Transmit::Dismiss(_, _, frame)) =
-            &transmit;
-        self.report.rounds[self.phase.round()].bytes_out += frame.len() as u64;
-        self.outbox.push_back(transmit);
-    }
-
-    fn broadcast(&mut self, frame: Vec<u8>) {
-        let frame = Bytes::from(frame);
-        for index in 0..self.seats.len() {
-            if let Some(peer) = self.seats[index].peer {
-                self.transmit(Transmit::Send(peer, frame.clone()));
-            }
-        }
-    }
-
-    fn dismiss(&mut self, peer: PeerId, cause: Dismissal, reason: &str) {
-        self.transmit(Transmit::Dismiss(
-            peer,
-            cause,
-            wire::dismiss(cause, reason).into(),
-        ));
     }
 }

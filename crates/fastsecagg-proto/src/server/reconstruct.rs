@@ -1,4 +1,8 @@
-//! From sum-shares to the aggregate.
+//! After Round 2 on the server: from sum-shares to the aggregate. Section 6.3 of `proto-spec.md`.
+//!
+//! - **Checks** that the missing sum-shares can be decoded (J1), the zeros and padding (J2), the
+//!   check values (J3), and that the sum is a possible one (J4).
+//! - **Sends** `Result` if it is shared, and `Done`.
 
 use std::sync::Arc;
 
@@ -6,17 +10,35 @@ use fastsecagg_tensor::Tensors;
 use fastsecagg_tensor::codec::{Assembler, Rounding, rounding_bound};
 use fastshare_core::Decoder;
 
+use super::Phase;
+use super::desk::Desk;
+use super::round2::Survivors;
 use crate::crypto::Transcript;
+use crate::stripes::Stripe;
+use crate::wire::{self, Done, Kind, Message};
 use crate::{Error, Plan};
+
+const PHASE: Phase = Phase::Reconstruction;
+
+/// A server that waits for its driver to run [`SumShares::reconstruct`].
+pub(super) struct Reconstructing {
+    pub survivors: Survivors,
+    /// Until the driver takes them.
+    pub sum_shares: Option<SumShares>,
+}
+
+pub(super) struct SumShare {
+    pub position: usize,
+    pub bytes: Vec<u8>,
+}
 
 /// All that reconstruction needs, so that it can run on another thread.
 pub struct SumShares {
-    pub(super) plan: Arc<Plan>,
-    pub(super) transcript: Transcript,
+    plan: Arc<Plan>,
+    transcript: Transcript,
     /// How each member of C1 rounds.
-    pub(super) included: Vec<Rounding>,
-    pub(super) positions: Vec<usize>,
-    pub(super) shares: Vec<Vec<u8>>,
+    included: Vec<Rounding>,
+    shares: Vec<SumShare>,
 }
 
 /// The result of an aggregation.
@@ -33,51 +55,85 @@ pub struct Aggregated {
     pub rounding_bound: f64,
 }
 
+impl Reconstructing {
+    pub fn new(desk: &Desk, survivors: Survivors, shares: Vec<SumShare>) -> Self {
+        let members = &survivors.cohort.members;
+        let sum_shares = SumShares {
+            plan: desk.plan.clone(),
+            transcript: survivors.cohort.transcript,
+            included: survivors
+                .counted
+                .iter()
+                .map(|&index| members[index].rounding)
+                .collect(),
+            shares,
+        };
+        Self {
+            survivors,
+            sum_shares: Some(sum_shares),
+        }
+    }
+
+    pub fn send_result(self, desk: &mut Desk, aggregated: &Aggregated) {
+        let Survivors { cohort, counted } = self.survivors;
+        let shared = desk.parameters().terms.share_result;
+        if shared {
+            let frame_bytes = desk.parameters().frame_bytes();
+            let mut offset = 0;
+            for tensor in aggregated.tensors.as_slice() {
+                for frame in wire::parts(Kind::Result, desk.id, offset, tensor.bytes(), frame_bytes)
+                {
+                    cohort.broadcast(desk, PHASE, frame);
+                }
+                offset += tensor.bytes().len();
+            }
+        }
+        let done = Done {
+            error_bound: shared.then_some(aggregated.error_bound),
+        };
+        cohort.broadcast(desk, PHASE, done.to_frame(desk.id));
+
+        desk.report.included = counted
+            .iter()
+            .map(|&index| cohort.members[index].name.clone())
+            .collect();
+        desk.report.included.sort();
+    }
+}
+
 impl SumShares {
     /// Decodes and checks every stripe.
     pub fn reconstruct(self) -> Result<Aggregated, Error> {
-        let plan = &self.plan;
-        let mut assembler = Assembler::new(&plan.codec, self.included.len());
-        let (mut decoders, mut secrets) = (Vec::new(), Vec::new());
-        for stripe in plan.stripes.iter() {
-            let section = stripe.section;
-            if stripe.place.1.start == 0 {
-                let schedules = section
-                    .schemes
-                    .iter()
-                    .map(|scheme| Decoder::new(scheme, &self.positions));
-                decoders = schedules
-                    .collect::<Result<_, _>>()
-                    .map_err(|error| self.explain(&error))?;
-            }
-            secrets.resize(section.fields.len() * stripe.secrets, 0);
-            let outputs = decoders
-                .iter()
-                .zip(secrets.chunks_exact_mut(stripe.secrets));
-            for ((scheme, part), (decoder, secrets)) in stripe.parts().zip(outputs) {
-                let shares: Vec<&[u8]> = self
-                    .shares
-                    .iter()
-                    .map(|s| &s[stripe.bytes.clone()][part.clone()])
-                    .collect();
-                decoder
-                    .reconstruct(&shares, secrets)
-                    .map_err(|error| self.explain(&error))?;
-                if stripe.checks(scheme.field(), &self.transcript, secrets)
-                    != secrets[stripe.place.1.len()..]
-                {
-                    return Err(self.explain(&fastshare_core::Error::Inconsistent));
+        let parameters = &self.plan.parameters;
+        let positions: Vec<usize> = self.shares.iter().map(|share| share.position).collect();
+        let mut assembler = Assembler::new(&parameters.codec, self.included.len());
+        let mut decoders = Vec::new();
+        let mut secrets = Vec::new();
+        for stripe in parameters.stripes.iter() {
+            // The erasures are the same throughout, so one schedule serves a whole section.
+            if stripe.slice.values.start == 0 {
+                decoders.clear();
+                for scheme in &stripe.section.schemes {
+                    // Check J1.
+                    decoders.push(
+                        Decoder::new(scheme, &positions).map_err(|error| self.explain(&error))?,
+                    );
                 }
             }
+            secrets.resize(decoders.len() * stripe.secrets, 0);
+            self.decode(&stripe, &decoders, &mut secrets)
+                .map_err(|error| self.explain(&error))?;
             let residues: Vec<&[u32]> = secrets.chunks_exact(stripe.secrets).collect();
-            assembler.push(stripe.place, &section.fields, &residues)?;
+            // Check J4.
+            assembler.push(&stripe.slice, &stripe.section.fields, &residues)?;
         }
-        let (tensors, total_weight) = assembler.finish()?;
-        let error_bound = if plan.codec.has_floats() {
-            plan.codec.error_bound(total_weight, &self.included)
-        } else {
-            0.0
-        };
+
+        let total_weight = assembler.total_weight();
+        let tensors = assembler.finish()?;
+        let mut error_bound = 0.0;
+        if parameters.codec.has_floats() {
+            error_bound = parameters.codec.error_bound(total_weight, &self.included);
+        }
         Ok(Aggregated {
             rounding_bound: rounding_bound(&tensors),
             tensors,
@@ -86,11 +142,35 @@ impl SumShares {
         })
     }
 
+    /// Fills `secrets` with the stripe's sum modulo each prime in turn.
+    fn decode(
+        &self,
+        stripe: &Stripe<'_>,
+        decoders: &[Decoder<'_>],
+        secrets: &mut [u32],
+    ) -> Result<(), fastshare_core::Error> {
+        for (prime, part) in stripe.parts().enumerate() {
+            let secrets = &mut secrets[prime * stripe.secrets..][..stripe.secrets];
+            let mut shares = Vec::with_capacity(self.shares.len());
+            for share in &self.shares {
+                shares.push(&share.bytes[stripe.bytes.clone()][part.bytes.clone()]);
+            }
+            // Check J2.
+            decoders[prime].reconstruct(&shares, secrets)?;
+            // Check J3.
+            let checks = stripe.checks(part.scheme.field(), &self.transcript, secrets);
+            if checks != secrets[stripe.value_count()..] {
+                return Err(fastshare_core::Error::Inconsistent);
+            }
+        }
+        Ok(())
+    }
+
     fn explain(&self, error: &fastshare_core::Error) -> Error {
         Error::Protocol(match error {
             fastshare_core::Error::Unrecoverable { .. } => format!(
                 "the {} missing sum-shares fall in a pattern that the {} layout cannot mend; use \
-                 --layout packed, or more --parity",
+                 `layout packed`, or more `parity`",
                 self.plan.clients() - self.shares.len(),
                 self.plan.layout().kind()
             ),

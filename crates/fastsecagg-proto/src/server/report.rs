@@ -151,15 +151,14 @@ impl Report {
     }
 
     pub(super) fn new(iteration: u64) -> Self {
-        let (included, dropped, erased) = Default::default();
         Self {
             iteration,
             abort: None,
-            included,
-            dropped,
+            included: Vec::new(),
+            dropped: Vec::new(),
             rounds: Default::default(),
             cipher: None,
-            erased,
+            erased: Vec::new(),
             outdated: Vec::new(),
         }
     }

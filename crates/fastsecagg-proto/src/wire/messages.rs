@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Kind, Message};
+use super::{Kind, Message, Signature};
 
 macro_rules! records {
     ($($name:ident { $($field:ident: $kind:ty),* $(,)? })*) => {$(
@@ -42,7 +42,7 @@ records! {
     TensorEntry { name: String, dtype: String, shape: Vec<u64> }
     Accept {}
     Advertise { context: [u8; 32], advert: Advert }
-    Advert { key: [u8; 32], nonce: [u8; 16], fast_aes: bool, signature: Option<[[u8; 32]; 2]> }
+    Advert { key: [u8; 32], nonce: [u8; 16], fast_aes: bool, signature: Option<Signature> }
     KeyList { cipher: u8, context: [u8; 32], members: Vec<Member> }
     Member { position: u32, name: String, advert: Advert }
     Survivors { bitmap: Vec<u8> }
@@ -82,15 +82,11 @@ messages!(Hello Welcome Join Offer Accept Advertise KeyList Survivors Done Leave
 
 impl Survivors {
     pub fn new(flags: &[bool]) -> Self {
-        let byte = |flags: &[bool]| {
-            flags
-                .iter()
-                .rev()
-                .fold(0, |byte, &flag| byte << 1 | u8::from(flag))
-        };
-        Self {
-            bitmap: flags.chunks(8).map(byte).collect(),
+        let mut bitmap = vec![0; flags.len().div_ceil(8)];
+        for (index, &flag) in flags.iter().enumerate() {
+            bitmap[index / 8] |= u8::from(flag) << (index % 8);
         }
+        Self { bitmap }
     }
 
     /// One flag for each of `members`, unless the bitmap has another length or stray bits.

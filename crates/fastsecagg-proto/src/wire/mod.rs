@@ -1,5 +1,4 @@
-//! Frames and messages. For drivers and tests; the stable interface is the bytes themselves,
-//! which `proto-spec.md` defines.
+//! Frames and messages: section 2 of `proto-spec.md`.
 
 mod fields;
 mod messages;
@@ -10,6 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::ensure;
+use crate::wording::with_flags;
 use crate::{Dismissal, Error};
 pub(crate) use fields::{from_bytes, to_bytes};
 pub use messages::*;
@@ -26,10 +26,17 @@ pub const HEADER_BYTES: usize = 13;
 const CHECKSUM_BYTES: usize = 4;
 /// What a frame takes beyond its body, at most.
 pub const OVERHEAD_BYTES: usize = HEADER_BYTES + CHECKSUM_BYTES;
+/// The stripe and the first recipient, before the chunks of a `Shares` frame.
+pub(crate) const SHARES_HEADER_BYTES: usize = 8;
+/// The sender's index, before each record of a `Relay` or `Confirmations` frame.
+pub(crate) const SENDER_BYTES: usize = 4;
 /// The longest frame without bulk data or a list in it.
 pub const MAX_SMALL_FRAME: usize = 2048;
 /// The longest frame of all: an offer of 100,000 tensors with long names.
 pub const MAX_FRAME: usize = 64 << 20;
+
+/// An Ed25519 signature, in halves because serde stops at arrays of 32.
+pub type Signature = [[u8; 32]; 2];
 
 /// Random, and fresh for each aggregation.
 pub type AggregationId = [u8; 8];
@@ -107,16 +114,14 @@ pub fn parts(
     frame_bytes: usize,
 ) -> Vec<Vec<u8>> {
     let size = frame_bytes - size_of::<u64>();
-    let part = |(part, offset): (&[u8], u64)| {
+    let mut frames = Vec::new();
+    for (index, part) in data.chunks(size).enumerate() {
         let mut frame = begin(kind, id, size_of::<u64>() + part.len());
-        frame.extend(offset.to_le_bytes());
+        frame.extend(((offset + index * size) as u64).to_le_bytes());
         frame.extend_from_slice(part);
-        finish(kind, frame)
-    };
-    data.chunks(size)
-        .zip((offset as u64..).step_by(size))
-        .map(part)
-        .collect()
+        frames.push(finish(kind, frame));
+    }
+    frames
 }
 
 /// A header to which a body of up to `capacity` bytes can be appended.
@@ -175,10 +180,10 @@ impl<'a> Frame<'a> {
     /// Checks one whole frame.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
         let malformed = || Error::Protocol("a frame is malformed or of an unknown kind".into());
-        let (&[a, b, c, d, _, id @ ..], mut body) = bytes
-            .split_first_chunk::<HEADER_BYTES>()
-            .ok_or_else(malformed)?;
-        let whole = frame_size([a, b, c, d], MAX_FRAME)? == bytes.len();
+        let (&length, rest) = bytes.split_first_chunk().ok_or_else(malformed)?;
+        let after_kind = rest.get(1..).ok_or_else(malformed)?;
+        let (&id, mut body) = after_kind.split_first_chunk().ok_or_else(malformed)?;
+        let whole = frame_size(length, MAX_FRAME)? == bytes.len();
         let kind = Kind::of(bytes).filter(|_| whole).ok_or_else(malformed)?;
         if kind.has_checksum() {
             let (rest, checksum) = body.split_last_chunk().ok_or_else(malformed)?;
@@ -208,10 +213,8 @@ impl<'a> Frame<'a> {
 
     /// Appends a frame from [`parts`] to what has come so far of `total` bytes.
     pub(crate) fn append_to(&self, whole: &mut Vec<u8>, total: usize) -> Result<(), Error> {
-        let (owed, part) = (
-            total - whole.len(),
-            self.body.strip_prefix(&(whole.len() as u64).to_le_bytes()),
-        );
+        let owed = total - whole.len();
+        let part = self.body.strip_prefix(&(whole.len() as u64).to_le_bytes());
         let part = part.filter(|part| (1..=owed).contains(&part.len()));
         let part = part.ok_or_else(|| {
             Error::Protocol(format!(
@@ -240,7 +243,7 @@ impl<'a> Frame<'a> {
 /// The frame with which a client gives its reason for leaving.
 pub fn leave(reason: &str) -> Vec<u8> {
     Leave {
-        reason: printable(reason),
+        reason: printable(&with_flags(reason)),
     }
     .to_frame(NO_AGGREGATION)
 }
@@ -249,7 +252,7 @@ pub fn leave(reason: &str) -> Vec<u8> {
 pub fn dismiss(cause: Dismissal, reason: &str) -> Vec<u8> {
     Dismiss {
         cause: cause as u8,
-        reason: printable(reason),
+        reason: printable(&with_flags(reason)),
     }
     .to_frame(NO_AGGREGATION)
 }

@@ -17,7 +17,7 @@ pub fn check_name(name: &str) -> Result<(), Error> {
     ensure!(
         (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(is_unsafe),
         Settings,
-        "a name is from 1 to {MAX_NAME_BYTES} bytes without control characters; change --name"
+        "a name is from 1 to {MAX_NAME_BYTES} bytes without control characters; change `name`"
     );
     Ok(())
 }

@@ -81,7 +81,7 @@ fn values_outside_the_range_are_refused_or_clipped() {
     let (zeros, settings) = (vector(&[0f32; 3]), Settings::new(3, update.schema()));
     let (own, public) = refusal(settings.clone(), &zeros, update.clone(), 1, false);
     assert!(
-        ["\"fc\"", "has 9 at index [1]", "--range", "--clip"]
+        ["\"fc\"", "has 9 at index [1]", "`range`", "`clip`"]
             .iter()
             .all(|part| own.contains(part)),
         "{own}"
@@ -112,20 +112,20 @@ fn senseless_settings_are_refused() {
         assert!(message.contains(flag), "{message}");
     };
     for range in [0.0, -1.0, f64::NAN, f64::INFINITY] {
-        refused(&|settings| settings.encoding.range = range, "--range");
+        refused(&|settings| settings.encoding.range = range, "`range`");
     }
     for bits in [0, 1, 49, 256 + 22] {
-        refused(&|settings| settings.encoding.bits = bits, "--bits");
+        refused(&|settings| settings.encoding.bits = bits, "`bits`");
     }
     for weight in [0, u64::MAX] {
         refused(
             &|settings| settings.encoding.max_weight = weight,
-            "--max-weight",
+            "`max_weight`",
         );
     }
     refused(
         &|settings| settings.round_timeout = std::time::Duration::MAX,
-        "--round-timeout",
+        "`round_timeout`",
     );
 }
 
@@ -354,7 +354,7 @@ fn bad_weights_are_clear_errors() {
         101,
         false,
     );
-    assert!(own.contains("101") && own.contains("--max-weight") && !public.contains("101"));
+    assert!(own.contains("101") && own.contains("`max_weight`") && !public.contains("101"));
     let abort = weighted(&mean_of(3, &update, 100), &vec![(update, 0); 3]).unwrap_err();
     assert!(abort.contains("total weight of 0"), "{abort}");
 }
@@ -491,7 +491,7 @@ fn integer_templates_refuse_fractions_and_values_beyond_the_range() {
     assert!(
         refusal(settings.clone(), &good, vector(&[0i32, -101]), 1, true)
             .0
-            .contains("--int-range")
+            .contains("`int_range`")
     );
     assert!(
         refusal(settings.clone(), &good, vector(&[0.5f64, 1.0]), 1, true)

@@ -2,8 +2,10 @@
 //! Where an attack works in open mode, the same test shows the leak, so we know that it can fail.
 
 use fastsecagg_proto::crypto::{
-    KeyPair, PairSecret, SALT_BYTES, TAG_BYTES, Transcript, advert_statement, digest,
+    ChunkLabel, KeyPair, PairSecret, Route, SALT_BYTES, TAG_BYTES, Transcript, advert_statement,
+    digest,
 };
+use fastsecagg_proto::driver::Sizes;
 use fastsecagg_proto::wire::{
     self, Frame, Geometry, KeyList, Kind, Member, Message, Offer, Survivors,
 };
@@ -130,11 +132,21 @@ fn swap_keys(roster_mode: bool) -> Result<Vec<i32>, String> {
         let key = secret.share_key(
             Cipher::Aes256Gcm,
             &transcript,
-            [victim, index],
+            Route {
+                sender: victim,
+                recipient: index,
+            },
             &chunk[..SALT_BYTES],
         );
         let mut text = vec![0; chunk.len() - SALT_BYTES - TAG_BYTES];
-        assert!(key.open(0, true, &chunk[SALT_BYTES..], &mut text));
+        assert!(key.open(
+            ChunkLabel {
+                stripe: 0,
+                last: true
+            },
+            &chunk[SALT_BYTES..],
+            &mut text
+        ));
         shares[members[index].position as usize] = field.sum_packed(&[&text], BLOCKS).ok();
     }
     let shares: Vec<_> = shares.iter().map(Option::as_deref).collect();
@@ -163,7 +175,8 @@ fn invented_clients_are_refused() {
             (member.name, member.advert.key) = (claimed, KeyPair::new(&[9; 32]).public());
             let statement =
                 advert_statement(&offer_digest(offer), &context, &member.name, &member.advert);
-            member.advert.signature = Some(identity(99).sign(&statement));
+            member.advert.signature =
+                Some(fastsecagg_proto::driver::sign(&identity(99), &statement));
         });
     }
 }
@@ -334,7 +347,7 @@ fn weak_parameters_are_refused() {
         table.clients_listen();
         assert_withholds(&table.players[0], Kind::Advertise, complaint);
     };
-    refused("--min-privacy", |terms| terms.privacy = 1);
+    refused("`min_privacy`", |terms| terms.privacy = 1);
     // T is announced as 2, but the layout has one mask.
     refused("from 1 colluders", |terms| {
         terms.layout = Geometry::Packed {
@@ -343,8 +356,8 @@ fn weak_parameters_are_refused() {
             masks: 1,
         }
     });
-    refused("--min-clients", |terms| terms.clients = 19);
-    refused("--max-dropouts", |terms| terms.dropouts = 8);
+    refused("`min_clients`", |terms| terms.clients = 19);
+    refused("`max_dropouts`", |terms| terms.dropouts = 8);
     refused("2D + T < N", |terms| terms.dropouts = 9);
     refused("never falls back", |terms| terms.roster_mode = false);
     refused("exceeds the span", |terms| terms.primes = vec![vec![41]]);
@@ -560,7 +573,7 @@ fn clients_with_another_context_are_left_out_and_told_why() {
             .for_each(|player| player.context = Context::new(b"model 7"));
         table.players[VICTIM].context = Context::new(b"model 6");
         table.run().unwrap();
-        assert_withholds(&table.players[VICTIM], Kind::Shares, "--context");
+        assert_withholds(&table.players[VICTIM], Kind::Shares, "context differs");
         assert_eq!(
             table.server.report().included,
             (1..N).map(name).collect::<Vec<_>>()

@@ -75,7 +75,7 @@ fn roster_mode_needs_2d_plus_t_below_n() {
             Plan::new(&settings)
                 .unwrap_err()
                 .to_string()
-                .contains("--dropouts")
+                .contains("`dropouts`")
         );
     }
 }

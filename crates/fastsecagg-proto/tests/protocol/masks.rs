@@ -2,7 +2,10 @@
 
 use std::collections::HashSet;
 
-use fastsecagg_proto::crypto::{KeyPair, PairSecret, SALT_BYTES, TAG_BYTES, Transcript, digest};
+use fastsecagg_proto::crypto::{
+    ChunkLabel, KeyPair, PairSecret, Route, SALT_BYTES, TAG_BYTES, Transcript, digest,
+};
+use fastsecagg_proto::driver::Sizes;
 use fastsecagg_proto::wire::{Frame, KeyList, Kind, Message};
 use fastsecagg_proto::{Cipher, Phase, Settings};
 use fastsecagg_tensor::Tensors;
@@ -68,11 +71,21 @@ fn masks(length: usize, seed: u64) -> Vec<Vec<u32>> {
             let key = PairSecret::new(&shared).share_key(
                 Cipher::ChaCha20Poly1305,
                 &transcript,
-                [victim, index],
+                Route {
+                    sender: victim,
+                    recipient: index,
+                },
                 salt,
             );
             let mut text = vec![0; sealed.len() - TAG_BYTES];
-            assert!(key.open(stripe, stripe + 1 == chunk_sizes.len(), sealed, &mut text));
+            assert!(key.open(
+                ChunkLabel {
+                    stripe,
+                    last: stripe + 1 == chunk_sizes.len()
+                },
+                sealed,
+                &mut text
+            ));
             let share = field
                 .sum_packed(&[&text], text.len() * 8 / field.bits() as usize)
                 .unwrap();

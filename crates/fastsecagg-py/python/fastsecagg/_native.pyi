@@ -1,4 +1,4 @@
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict
 
 from ._arrays import RawResult, Spec
@@ -28,6 +28,8 @@ class _Completion(TypedDict):
     warnings: list[str]
 
 def plan(clients: int, template: list[Spec], settings: Settings) -> dict[str, Any]: ...
+def reword(message: str, name: Callable[[str, str | None], str]) -> str: ...
+def from_flags(reason: str) -> str: ...
 def generate_identity(name: str, directory: Path) -> list[Path]: ...
 
 class Server:

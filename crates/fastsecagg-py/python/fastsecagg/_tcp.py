@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from . import _native
 from ._arrays import outcome_of, template_of, update_of, whole
+from ._wording import in_python
 from .errors import InputError, UpdateWarning
 from .results import Completion, Outcome
 from .settings import Path, Settings
@@ -136,7 +137,7 @@ class Client:
         weight = whole("weight", weight, InputError)
         done = self._client.aggregate(raw, weight, bytes(memoryview(context)), iteration, drop_at)
         for warning in done["warnings"]:
-            warnings.warn(warning, UpdateWarning, stacklevel=2)
+            warnings.warn(in_python(warning), UpdateWarning, stacklevel=2)
         return Completion(
             iteration=done["iteration"],
             included=done["included"],

@@ -1,4 +1,4 @@
-"""Exceptions. Their messages name command-line flags: ``--max-weight`` is ``max_weight`` here."""
+"""Exceptions."""
 
 from .results import Report
 
@@ -8,6 +8,9 @@ class FastSecAggError(Exception):
 
     public_reason: str = "it failed; its own log says why"
     """The cause in words that reveal no value or weight."""
+
+    _neutral_message: str | None = None
+    """The Rust library's own message, for a front end that has other names for its settings."""
 
 
 class SettingsError(FastSecAggError, ValueError):

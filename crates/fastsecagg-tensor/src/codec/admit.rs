@@ -1,4 +1,4 @@
-//! The check of a whole update, before anything is sent.
+//! Check A6 of `proto-spec.md`: the whole update fits, before anything is sent.
 
 use std::fmt;
 
@@ -51,11 +51,11 @@ impl Codec {
         if weight > self.encoding.max_weight {
             return Err(Error::Value {
                 message: format!(
-                    "the weight {weight} is above the maximum of {}; lower --weight or raise the \
-                     server's --max-weight",
+                    "the weight {weight} is above the maximum of {}; lower `weight` or raise the \
+                     server's `max_weight`",
                     self.encoding.max_weight
                 ),
-                public: "its weight is above --max-weight",
+                public: "its weight is above `max_weight`",
             });
         }
         let tensors = update.arrange(&self.schema)?;
@@ -132,9 +132,9 @@ impl Codec {
                     return refuse(cure, "its input holds NaN or infinity");
                 } else if value.abs() > limit && !clip {
                     let cure = format!(
-                        "outside [-{range}, {range}]; raise the server's --range, or pass --clip"
+                        "outside [-{range}, {range}]; raise the server's `range`, or pass `clip`"
                     );
-                    return refuse(&cure, "its input has a value outside --range");
+                    return refuse(&cure, "its input has a value outside `range`");
                 }
                 outside += u64::from(value.abs() > limit);
             }
@@ -175,11 +175,11 @@ impl Codec {
                 .position(|v| !(low..=high).contains(v))
             {
                 let cure = format!(
-                    "outside [{low}, {high}]; raise the server's --int-range, or widen the \
+                    "outside [{low}, {high}]; raise the server's `int_range`, or widen the \
                      template's type {}",
                     wanted.dtype()
                 );
-                let public = "its input has an integer outside --int-range or its type";
+                let public = "its input has an integer outside `int_range` or its type";
                 return Err(bad_value(
                     wanted,
                     first + offset,

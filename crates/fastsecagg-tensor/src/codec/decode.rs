@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use fastshare_core::{Field, Multiplier};
 
-use super::{BATCH, Codec};
+use super::{BATCH, Codec, Slice};
 use crate::{Aggregate, Error, Schema, Tensor, TensorSpec, Tensors};
 
 /// Builds the aggregate from ranges of each section, which must come in order.
@@ -37,10 +37,12 @@ impl<'a> Assembler<'a> {
     /// Takes the next range, as its residues modulo each field.
     pub fn push(
         &mut self,
-        (section, range): (usize, Range<usize>),
+        slice: &Slice,
         fields: &[Field],
         residues: &[&[u32]],
     ) -> Result<(), Error> {
+        let section = slice.section;
+        let range = slice.values.clone();
         let encoding = &self.codec.encoding;
         if section == 0 && range.start == 0 {
             self.total_weight = Lifter::new(fields, 0).lift(residues, 0);
@@ -48,7 +50,7 @@ impl<'a> Assembler<'a> {
                 return Err(impossible());
             } else if self.total_weight == 0 {
                 return Err(Error::Result(format!(
-                    "the {} included clients have a total weight of 0; give one a --weight of 1 or more",
+                    "the {} included clients have a total weight of 0; give one a `weight` of 1 or more",
                     self.clients
                 )));
             }
@@ -85,7 +87,7 @@ impl<'a> Assembler<'a> {
                 if !spec.dtype().write_floats(floats, output) {
                     return Err(overflow(
                         spec,
-                        "a narrower --range, or a wider type in the template",
+                        "a narrower `range`, or a wider type in the template",
                     ));
                 }
                 continue;
@@ -95,7 +97,7 @@ impl<'a> Assembler<'a> {
                 if !(low..=high).contains(&value) {
                     return Err(overflow(
                         spec,
-                        "--aggregate mean, or smaller values or weights",
+                        "`aggregate mean`, or smaller values or weights",
                     ));
                 }
                 output.extend_from_slice(&value.to_le_bytes()[..spec.dtype().size()]);
@@ -104,14 +106,18 @@ impl<'a> Assembler<'a> {
         Ok(())
     }
 
-    /// The aggregate and the total weight.
-    pub fn finish(self) -> Result<(Tensors, u128), Error> {
-        let parts = self.schema.0.into_iter().zip(self.outputs);
-        let tensors = parts.map(|(spec, bytes)| Tensor::from_bytes(spec, bytes));
-        Ok((
-            Tensors::new(tensors.collect::<Result<_, _>>()?)?,
-            self.total_weight as u128,
-        ))
+    /// The sum of the weights, once the first range has come.
+    pub fn total_weight(&self) -> u128 {
+        self.total_weight as u128
+    }
+
+    /// The aggregate.
+    pub fn finish(self) -> Result<Tensors, Error> {
+        let mut tensors = Vec::new();
+        for (spec, bytes) in self.schema.0.into_iter().zip(self.outputs) {
+            tensors.push(Tensor::from_bytes(spec, bytes)?);
+        }
+        Tensors::new(tensors)
     }
 }
 

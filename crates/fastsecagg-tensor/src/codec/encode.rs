@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use fastshare_core::{Backend, Field, Multiplier};
+use fastshare_core::{Backend, Field, Multiplier, prefetch};
 use rand::Rng;
 
 use super::round::{Weighting, clip, round};
 use super::spread::{SPREAD_TYPES, spread};
-use super::{BATCH, Codec, Input};
+use super::{BATCH, Codec, Input, Slice};
 use crate::DType;
 use crate::precision::Precision;
 
@@ -26,11 +26,13 @@ impl Codec {
     pub fn encode(
         &self,
         input: &Input,
-        (section, range): (usize, Range<usize>),
+        slice: &Slice,
         fields: &[Field],
         rng: &mut impl Rng,
         residues: &mut [&mut [u32]],
     ) {
+        let section = slice.section;
+        let range = slice.values.clone();
         let reducers: Vec<Reducer> = fields.iter().map(|&field| Reducer::new(field)).collect();
         if section == 0 && range.start == 0 {
             for (reducer, residues) in reducers.iter().zip(residues.iter_mut()) {
@@ -62,7 +64,7 @@ impl Codec {
             let dtype = tensor.spec().dtype();
             let bytes = tensor.tail(piece.first);
             let stride = BATCH * dtype.size();
-            Backend::prefetch(bytes.get(2 * stride..3 * stride).unwrap_or_default());
+            prefetch(bytes.get(2 * stride..3 * stride).unwrap_or_default());
 
             if !self.schema.specs()[piece.tensor].dtype().is_float() {
                 dtype.read_integers(bytes, &mut batch.integers[..piece.place.len()]);

@@ -1,4 +1,4 @@
-//! Between tensors and field elements. For the protocol crate; not a stable interface.
+//! Between tensors and field elements.
 //!
 //! Tensors with the same integer limits form a section, which gets its own primes. So a 64-bit
 //! counter pays for three primes and the floats beside it do not. The weight is the first value
@@ -39,6 +39,15 @@ pub struct Section {
     /// Each tensor's index in the schema, and its place in the section.
     parts: Vec<(usize, Range<usize>)>,
     count: usize,
+}
+
+/// Consecutive values of one section.
+#[derive(Debug, Clone)]
+pub struct Slice {
+    /// The section's index.
+    pub section: usize,
+    /// The values, counted within the section.
+    pub values: Range<usize>,
 }
 
 /// The part of one tensor that falls in a range of its section.

@@ -92,9 +92,13 @@ fn load(path: &Path) -> Result<Bytes, Error> {
     read().map_err(|error| failed(error.to_string()))
 }
 
-/// Reads bytes as the format that `path` names. For fuzzing; not a stable interface.
-#[doc(hidden)]
-pub fn parse(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<Tensors, Error> {
+/// Reads bytes as the format that `path` names, for fuzzing.
+#[cfg(feature = "unstable")]
+pub fn read_bytes(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<Tensors, Error> {
+    parse(path, bytes, expected)
+}
+
+fn parse(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<Tensors, Error> {
     let tensors = || -> Result<Tensors, Problem> {
         if bytes.is_empty() {
             return Err("the file is empty".into());

@@ -67,22 +67,22 @@ impl Request {
         } = *self;
         require!(
             (3..=MAX_CLIENTS).contains(&clients),
-            "an aggregation has from 3 to {MAX_CLIENTS} clients, not {clients}; change --clients"
+            "an aggregation has from 3 to {MAX_CLIENTS} clients, not {clients}; change `clients`"
         );
         require!(
             privacy >= 1,
-            "a privacy threshold of 0 hides nothing; use --privacy 1 or more"
+            "a privacy threshold of 0 hides nothing; use `privacy 1` or more"
         );
         require!(
             privacy.saturating_add(dropouts) <= clients - 2,
             "N = {clients} less D = {dropouts} dropouts and T = {privacy} colluders leaves fewer than 2 \
-             unknown inputs in the sum; keep --privacy plus --dropouts at most {}, or add clients",
+             unknown inputs in the sum; keep `privacy` plus `dropouts` at most {}, or add clients",
             clients - 2
         );
         require!(
             (1e-9..1.0).contains(&failure_target),
             "the failure target lies from 1e-9 to below 1, not {failure_target}; change \
-             --failure-target, or use the packed layout, which never fails"
+             `failure_target`, or use the packed layout, which never fails"
         );
         Ok(())
     }
@@ -100,7 +100,7 @@ impl Request {
         if kind == LayoutKind::Packed {
             require!(
                 !fixed,
-                "--grid and --parity apply to --layout product or row, not packed"
+                "`grid` and `parity` apply to `layout product` or row, not packed"
             );
             return self.packed();
         }
@@ -108,7 +108,7 @@ impl Request {
             check_sides([n0, n1])?;
             require!(
                 n0 * n1 >= self.clients,
-                "a {n0}x{n1} grid has {} positions for {} clients; use a larger --grid",
+                "a {n0}x{n1} grid has {} positions for {} clients; use a larger `grid`",
                 n0 * n1,
                 self.clients
             );
@@ -116,13 +116,13 @@ impl Request {
         if let (LayoutKind::Row, Some([z0, z1])) = (kind, self.parity) {
             require!(
                 z1 == 0,
-                "the row layout has parity along one axis only; use --parity {z0},0"
+                "the row layout has parity along one axis only; use `parity {z0},0`"
             );
         }
         grids::search(self, kind).ok_or_else(|| {
             Error::Parameters(format!(
                 "no {kind} layout{} hides a secret from {} of {} clients and survives {} dropouts; \
-                 use --layout packed, lower --privacy or --dropouts, or add clients",
+                 use `layout packed`, lower `privacy` or `dropouts`, or add clients",
                 if fixed { " of the given geometry" } else { "" },
                 self.privacy,
                 self.clients,

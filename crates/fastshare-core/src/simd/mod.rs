@@ -111,6 +111,14 @@ impl<L: Lanes> Modulus<L> {
     }
 }
 
+/// Starts loading `bytes` into the cache. It is only a hint, and a no-op off x86-64.
+#[inline(always)]
+pub fn prefetch(bytes: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    bytes.iter().step_by(64).for_each(x86::prefetch);
+    let _ = bytes;
+}
+
 /// An instruction set that this machine has.
 #[derive(Debug, Clone, Copy)]
 pub struct Backend(pub(crate) Path);
@@ -191,15 +199,6 @@ impl Backend {
             Path::Portable(_) => "portable",
             Path::Scalar(_) => "scalar",
         }
-    }
-
-    /// Starts loading `bytes` into the cache. It is only a hint, and a no-op off x86-64.
-    #[doc(hidden)]
-    #[inline(always)]
-    pub fn prefetch(bytes: &[u8]) {
-        #[cfg(target_arch = "x86_64")]
-        bytes.iter().step_by(64).for_each(x86::prefetch);
-        let _ = bytes;
     }
 
     /// Runs an `#[inline(always)]` closure, letting the compiler vectorise it for this back end.

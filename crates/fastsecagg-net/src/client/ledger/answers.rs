@@ -7,7 +7,7 @@
 use std::io::{Read, Write};
 use std::path::PathBuf;
 
-use fastsecagg_proto::{Limits, MOST_ANSWERS, ValueLimits};
+use fastsecagg_proto::driver::{Limits, MOST_ANSWERS, ValueLimits};
 use serde::{Deserialize, Serialize};
 
 use super::{Locked, damaged, too_new, unusable};
@@ -113,19 +113,19 @@ impl Answers {
                 .weights
                 .may_answer(&weight.to_string(), &limits.max_weight);
         let (secret, flags) = if !weight_is_open {
-            ("weight", "--max-weight")
+            ("weight", "`max_weight`")
         } else if !self
             .updates
             .may_answer(&format!("{fingerprint:032x}"), &limits.values)
         {
-            ("update", "--range, --int-range and template")
+            ("update", "`range`, `int_range` and template")
         } else {
             return Ok(());
         };
         Err(Error::Protocol(ProtocolError::Policy(format!(
             "this client has answered {MOST_ANSWERS} different limits about this {secret} and \
              answers no more, because a server can find it by trying limits; go back to the \
-             server's earlier {flags}, or in an experiment pass --allow-resubmit, which overrides the whole ledger"
+             server's earlier {flags}, or in an experiment pass `allow_resubmit`, which overrides the whole ledger"
         ))))
     }
 

@@ -43,7 +43,7 @@ pub(super) fn default_state_dir() -> Result<PathBuf, Error> {
     {
         Some(path) => Ok(path.join("fastsecagg")),
         None => Err(Error::Ledger(
-            "this client has no home directory for its ledger; give it a --state-dir".into(),
+            "this client has no home directory for its ledger; give it a `state_dir`".into(),
         )),
     }
 }
@@ -146,7 +146,7 @@ impl Locked<'_> {
 
 fn unusable(path: &Path, error: &io::Error) -> Error {
     Error::Ledger(format!(
-        "cannot keep this client's ledger in {}: {error}; give it a --state-dir that it can write to",
+        "cannot keep this client's ledger in {}: {error}; give it a `state_dir` that it can write to",
         path.display()
     ))
 }

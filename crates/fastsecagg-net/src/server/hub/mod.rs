@@ -16,8 +16,8 @@ use tokio_rustls::TlsAcceptor;
 use super::backlog::{Backlog, Store};
 use super::{ServerOptions, ServerStatus};
 use crate::framing::LINGER;
-use crate::system_rng;
 use crate::{Dismissal, Error, Phase, Plan, tls};
+use fastsecagg_proto::driver::system_rng;
 
 pub(super) struct Hub {
     pub plan: Arc<Plan>,
@@ -322,7 +322,7 @@ const NO_MORE: &str = "the server's last aggregation began without this client";
 
 fn spool_failure(error: &std::io::Error) -> String {
     format!(
-        "the server's spool failed: {error}; free some space, or change --spool-dir or --relay-memory"
+        "the server's spool failed: {error}; free some space, or change `spool_dir` or `relay_memory`"
     )
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastsecagg_proto::PeerId;
+use fastsecagg_proto::driver::Sizes;
 use fastsecagg_proto::wire::{self, Frame, Join, Kind, Message};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;

@@ -15,6 +15,7 @@ from .._arrays import update_of, whole
 from ..errors import FastSecAggError, InputError, PolicyError
 from ..settings import Path
 from . import _records
+from ._wording import in_flower, reword
 
 _SESSION = "fastsecagg.session"
 _TRAINED = "fastsecagg.trained"
@@ -63,6 +64,7 @@ class FastSecAggMod:
             return reply
         except FastSecAggError as error:
             # Flower would send an exception's own text to the server, and that may quote a value.
+            reword(error)
             log(ERROR, "FastSecAgg: %s", error)
             return Message(
                 Error(ErrorCode.MOD_FAILED_PRECONDITION, error.public_reason), reply_to=message
@@ -94,7 +96,7 @@ class FastSecAggMod:
             )
             (answer, session), notes = machine.start(frames, update_of(update)[0], weight, model)
             for note in notes:
-                log(WARNING, "FastSecAgg: %s", note)
+                log(WARNING, "FastSecAgg: %s", in_flower(note))
             content = _records.wrap(answer, public, name=machine.name, **places)
         elif saved:
             answer, session = machine.resume(saved, frames)

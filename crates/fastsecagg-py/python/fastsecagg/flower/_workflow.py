@@ -18,6 +18,7 @@ from ..results import Outcome, Report
 from ..settings import Settings
 from . import _records
 from ._exchange import Exchange, failure
+from ._wording import in_flower, reword
 
 
 class FastSecAggWorkflow:
@@ -130,7 +131,11 @@ class FastSecAggWorkflow:
             outcome = exchange.run(
                 self._settings, self._template, len(self.reports) + 1, self._weight_key
             )
+        except SettingsError as error:
+            reword(error)
+            raise
         except AbortedError as error:
+            reword(error)
             self._record(cast(Report, error.report), None)
             if self._on_abort == "raise":
                 raise
@@ -146,10 +151,14 @@ class FastSecAggWorkflow:
                 "FastSecAgg: node %s dropped in round %s: %s",
                 dropped.name,
                 dropped.round,
-                dropped.reason,
+                in_flower(dropped.reason),
             )
         if outcome is None:
-            log(ERROR, "FastSecAgg: aborted, and the model is unchanged: %s", report.reason)
+            log(
+                ERROR,
+                "FastSecAgg: aborted, and the model is unchanged: %s",
+                in_flower(report.reason or ""),
+            )
         else:
             log(
                 INFO,

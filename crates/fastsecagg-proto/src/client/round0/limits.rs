@@ -1,10 +1,11 @@
-//! An offer's limits are questions: whether a client accepts them tells the server whether its
-//! weight and values fit. A server that could ask without end would find both by bisection.
+//! Check A5. An offer's limits are questions: whether a client accepts them tells the server whether
+//! its weight and values fit. A server that could ask without end would find both by bisection.
 
 use serde::{Deserialize, Serialize};
 
+use crate::Error;
 use crate::crypto::digest;
-use crate::{Error, Plan};
+use crate::plan::Parameters;
 
 /// How many different questions a roster member answers.
 pub const MOST_ANSWERS: usize = 3;
@@ -30,16 +31,17 @@ pub struct ValueLimits {
 }
 
 impl Limits {
-    pub(super) fn new(plan: &Plan, clip: bool) -> Self {
+    pub(crate) fn new(parameters: &Parameters, clip: bool) -> Self {
+        let codec = &parameters.codec;
         let mut integer_types = String::new();
-        for (index, spec) in plan.template().specs().iter().enumerate() {
+        for (index, spec) in codec.schema().specs().iter().enumerate() {
             if !spec.dtype().is_float() {
                 integer_types += &format!("{index} {:?} {}\n", spec.name(), spec.dtype());
             }
         }
-        let encoding = plan.encoding();
+        let encoding = codec.encoding();
         let values = ValueLimits {
-            range: (plan.codec.has_floats() && !clip).then_some(encoding.range),
+            range: (codec.has_floats() && !clip).then_some(encoding.range),
             int_range: encoding.int_range.filter(|_| !integer_types.is_empty()),
             integer_types: hex::encode(&digest("types", &[integer_types.as_bytes()])[..16]),
         };
@@ -61,7 +63,7 @@ impl ValueLimits {
 
 /// The limits that a client has answered in its life, with a yes or a no.
 #[derive(Default)]
-pub(super) struct Answered(Vec<Limits>);
+pub(in crate::client) struct Answered(Vec<Limits>);
 
 impl Answered {
     /// Counts these limits as answered, or declines them. It never sees the update.
@@ -73,7 +75,7 @@ impl Answered {
             return Err(Error::Policy(format!(
                 "this client has answered {MOST_ANSWERS} different sets of limits and answers no \
                  more, because a server can find a weight or a largest value by trying limits; keep \
-                 the server's --max-weight, --range, --int-range and template fixed during a run"
+                 the server's `max_weight`, `range`, `int_range` and template fixed during a run"
             )));
         }
         self.0.push(limits);

@@ -16,7 +16,7 @@ pub(super) fn about(input: &Input, encoding: &Encoding) -> Vec<String> {
     if let Some(tensors) = listed(&input.below_step) {
         warnings.push(format!(
             "all values of {tensors} are below one step of {:.3e}, so rounding noise will swamp \
-             them; lower the server's --range or raise its --bits",
+             them; lower the server's `range` or raise its `bits`",
             encoding.step()
         ));
     }

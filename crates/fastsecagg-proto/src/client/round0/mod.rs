@@ -1,0 +1,150 @@
+//! Round 0 on the client: advertise a key. Section 5.0 of `proto-spec.md`.
+//!
+//! - **Receives** `Offer`.
+//! - **Checks** the terms (A1), its own policy (A2), the context (A4), the limits (A5), and only
+//!   then its update (A6). A3, the iteration's number, is the driver's.
+//! - **Sends** `Accept`, and `Advertise` with an X25519 key and a fresh nonce, signed in roster mode.
+
+mod keys;
+mod limits;
+mod policy;
+mod warnings;
+
+use std::sync::Arc;
+
+use fastsecagg_tensor::Tensors;
+use fastsecagg_tensor::codec::Input;
+use rand::CryptoRng;
+
+use super::{ClientSettings, Seat};
+use crate::crypto::{Digest, advert_statement, digest, has_fast_aes};
+use crate::error::ensure;
+use crate::plan::Parameters;
+use crate::wire::{self, Accept, Advert, Advertise, AggregationId, Frame, Message, printable};
+use crate::{Context, Error, Plan};
+pub(super) use keys::{KeptKeys, Keyring};
+pub(super) use limits::Answered;
+pub use limits::{Limits, MOST_ANSWERS, ValueLimits};
+
+/// A server's offer that meets this client's policy.
+#[derive(Debug, Clone)]
+pub struct Offer {
+    pub(super) frame: Vec<u8>,
+    pub(super) id: AggregationId,
+    pub(super) digest: Digest,
+    iteration: u64,
+    last_iteration: Option<u64>,
+    plan: Arc<Plan>,
+}
+
+/// A client that has sent its key, and waits for the key list.
+pub(super) struct Advertised {
+    pub input: Input,
+    pub sent: Advertise,
+    pub keyring: Arc<Keyring>,
+}
+
+impl Offer {
+    /// Checks A1 and A2. Nothing else makes an `Offer`.
+    pub(super) fn examine(bytes: &[u8], settings: &ClientSettings) -> Result<Self, Error> {
+        let frame = Frame::parse(bytes)?.unless_dismissed()?;
+        let message: wire::Offer = frame.read()?;
+        let parameters = Parameters::check(message.terms).map_err(|error| {
+            Error::Protocol(printable(&format!(
+                "the server's offer is invalid: {error}"
+            )))
+        })?;
+        policy::check(settings, &parameters)?;
+        Ok(Self {
+            frame: bytes.to_vec(),
+            id: frame.id,
+            digest: digest("offer", &[&frame.id, frame.body]),
+            iteration: message.iteration,
+            last_iteration: (message.last_iteration > 0).then_some(message.last_iteration),
+            plan: Arc::new(Plan::offered(parameters)),
+        })
+    }
+
+    /// Checks A4 to A6. Whether A6 passes depends on the update, so it comes last.
+    pub(super) fn admit(
+        &self,
+        settings: &ClientSettings,
+        answered: &mut Answered,
+        update: &Tensors,
+        weight: u64,
+        context: Context,
+    ) -> Result<Input, Error> {
+        let parameters = self.parameters();
+        // Check A4.
+        ensure!(
+            parameters
+                .terms
+                .context
+                .is_none_or(|wanted| wanted == context.0),
+            Policy,
+            "this client's context differs from the server's, so it may have trained on another \
+             model; give both the same `context`"
+        );
+        if settings.roster().is_some() {
+            answered.admit(Limits::new(parameters, settings.clip))?;
+        }
+        Ok(parameters.codec.admit(update, weight, settings.clip)?)
+    }
+
+    /// The parameters.
+    pub fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    /// The aggregation's number on its server, from 1.
+    pub fn iteration(&self) -> u64 {
+        self.iteration
+    }
+
+    /// The number of the server's last aggregation, if it has set one.
+    pub fn last_iteration(&self) -> Option<u64> {
+        self.last_iteration
+    }
+
+    pub(crate) fn parameters(&self) -> &Parameters {
+        &self.plan.parameters
+    }
+}
+
+impl Advertised {
+    /// Takes a seat. The signature binds the key to this offer, this context and this name.
+    pub fn send(
+        seat: &mut Seat,
+        input: Input,
+        context: Context,
+        keyring: Arc<Keyring>,
+        rng: &mut impl CryptoRng,
+    ) -> Self {
+        let mut advert = Advert {
+            key: keyring.public(),
+            nonce: wire::nonce::draw(input.rounding, rng),
+            fast_aes: has_fast_aes(),
+            signature: None,
+        };
+        if let Some(identity) = seat.settings.identity() {
+            let name = seat.settings.name();
+            let statement = advert_statement(&seat.offer.digest, &context.0, name, &advert);
+            advert.signature = Some(identity.sign(&statement));
+        }
+        let sent = Advertise {
+            context: context.0,
+            advert,
+        };
+        seat.outbox.push_back(Accept {}.to_frame(seat.offer.id));
+        seat.outbox.push_back(sent.to_frame(seat.offer.id));
+        Self {
+            input,
+            sent,
+            keyring,
+        }
+    }
+
+    pub fn warnings(&self, seat: &Seat) -> Vec<String> {
+        warnings::about(&self.input, seat.offer.plan.encoding())
+    }
+}

@@ -1,0 +1,57 @@
+//! Check A2: the server chooses the mode, `N`, `T` and `D`, so each client holds them to its own.
+
+use crate::error::ensure;
+use crate::plan::Parameters;
+use crate::settings::default_privacy;
+use crate::{ClientSettings, Error, Roster};
+
+pub(super) fn check(settings: &ClientSettings, offered: &Parameters) -> Result<(), Error> {
+    let roster_size = settings.roster().map(Roster::size);
+    ensure!(
+        roster_size.is_none() || offered.terms.roster_mode,
+        Policy,
+        "the server offers open mode, and a client with a roster never falls back to it; give \
+         the server `identity` and `roster`"
+    );
+    ensure!(
+        roster_size.is_some() || !offered.terms.roster_mode,
+        Policy,
+        "the server runs roster mode; give this client `identity`, `roster` and `server_key`"
+    );
+
+    let clients = offered.clients();
+    let least_clients = settings.min_clients.or(roster_size).unwrap_or(0);
+    let why = match settings.min_clients {
+        Some(_) => "",
+        None => ", the size of its roster, which should list clients only",
+    };
+    ensure!(
+        clients >= least_clients,
+        Policy,
+        "the server offers {clients} clients and this client requires {least_clients}{why}; raise \
+         the server's `clients`, or lower `min_clients` if you accept that"
+    );
+
+    let privacy = offered.privacy();
+    let least_privacy = settings
+        .min_privacy
+        .or(roster_size.map(default_privacy))
+        .unwrap_or(0);
+    ensure!(
+        privacy >= least_privacy,
+        Policy,
+        "the server offers privacy against {privacy} colluders and this client requires \
+         {least_privacy}; raise the server's `privacy`, or lower `min_privacy` if you accept that"
+    );
+
+    let dropouts = offered.dropouts();
+    let usual_most = roster_size.map(|_| clients.div_ceil(3));
+    let most_dropouts = settings.max_dropouts.or(usual_most).unwrap_or(usize::MAX);
+    ensure!(
+        dropouts <= most_dropouts,
+        Policy,
+        "the server may leave out {dropouts} clients and this client allows {most_dropouts}; lower \
+         the server's `dropouts`, or raise `max_dropouts` if you accept that"
+    );
+    Ok(())
+}

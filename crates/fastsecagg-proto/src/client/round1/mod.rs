@@ -1,0 +1,81 @@
+//! Round 1 on the client: share the update. Section 5.1 of `proto-spec.md`.
+//!
+//! - **Receives** `KeyList`, and then `Relay` frames with the other clients' shares.
+//! - **Checks** the key list (B1 to B5, in [`peers`]), and each relayed chunk (C, in [`inbox`]).
+//! - **Sends** `Shares`: a FastShare share of its update for each other member, sealed under the
+//!   key of that pair ([`upload`]).
+
+mod inbox;
+mod peers;
+mod texts;
+mod upload;
+
+use rand::CryptoRng;
+
+use super::{Advertised, Seat};
+use crate::Error;
+use crate::wire::Frame;
+pub(super) use inbox::Inbox;
+pub(super) use peers::Peers;
+pub(super) use texts::Spare;
+use upload::Upload;
+
+/// A client that has shares left to make. Others' shares arrive meanwhile.
+pub(super) struct Uploading {
+    upload: Upload,
+    pub holding: Holding,
+}
+
+/// A client that collects shares. By itself, one that has made all of its own and waits for C1.
+pub(super) struct Holding {
+    pub peers: Peers,
+    pub inbox: Inbox,
+}
+
+/// How a step of the upload leaves the client.
+pub(super) enum Uploaded {
+    Partly(Uploading),
+    Wholly(Holding),
+}
+
+impl Advertised {
+    pub(super) fn on_key_list(
+        self,
+        seat: &Seat,
+        frame: Frame<'_>,
+        rng: &mut impl CryptoRng,
+    ) -> Result<Uploading, Error> {
+        let peers = Peers::verify(seat, &self.sent, &self.keyring, frame)?;
+        let upload = Upload::new(seat.offer.parameters(), &peers, self.input, rng);
+        let inbox = Inbox::new(seat.offer.parameters(), &peers, &seat.spare)?;
+        Ok(Uploading {
+            upload,
+            holding: Holding { peers, inbox },
+        })
+    }
+}
+
+impl Uploading {
+    /// Shares the next stripes.
+    pub fn step(mut self, seat: &mut Seat) -> Result<Uploaded, Error> {
+        let Holding { peers, inbox } = &mut self.holding;
+        for shared in self.upload.step(&seat.offer, peers)? {
+            inbox
+                .own_text(peers, &shared.stripe)
+                .copy_from_slice(&shared.own_text);
+            seat.outbox.extend(shared.frames);
+        }
+        if self.upload.is_finished() {
+            return Ok(Uploaded::Wholly(self.holding));
+        }
+        Ok(Uploaded::Partly(self))
+    }
+}
+
+impl Holding {
+    /// Takes several frames at once, so that the cores can share their decryption.
+    pub fn on_relay(&mut self, seat: &Seat, frames: &[Frame<'_>]) -> Result<(), Error> {
+        self.inbox
+            .receive(seat.offer.parameters(), &self.peers, frames)
+    }
+}

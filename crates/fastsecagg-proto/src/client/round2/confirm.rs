@@ -1,0 +1,76 @@
+//! Check E, roster mode's extra exchange: no sum-share leaves until `N - D` clients vouch for one C1.
+//!
+//! A client vouches for one set only. Two sets with `N - D` vouchers each would have `N - 2D > T`
+//! of them in common, and one of those would be honest.
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+use crate::client::Seat;
+use crate::client::round1::Peers;
+use crate::crypto::{TAG_BYTES, digest};
+use crate::error::ensure;
+use crate::wire::{self, Kind, SENDER_BYTES, Survivors};
+
+/// What this client expects to hear from the other survivors.
+#[derive(Serialize, Deserialize)]
+pub(in crate::client) struct Ballot {
+    /// By index: the tag that each other survivor sends if it was given the same set.
+    expected: Vec<Option<[u8; TAG_BYTES]>>,
+}
+
+impl Ballot {
+    /// Sends `Confirm`, with a tag for each other survivor.
+    pub(super) fn cast(
+        seat: &mut Seat,
+        peers: &Peers,
+        survivors: &[usize],
+        set: &Survivors,
+    ) -> Self {
+        let set = digest("survivors", &[&set.bitmap]);
+        let mut tags = vec![[0; TAG_BYTES]; peers.members.len()];
+        let mut expected = vec![None; peers.members.len()];
+        for &peer in survivors.iter().filter(|&&peer| peer != peers.me) {
+            let secret = &peers.members[peer].secret;
+            tags[peer] = secret.confirmation(&peers.transcript, peers.route_to(peer), &set);
+            expected[peer] =
+                Some(secret.confirmation(&peers.transcript, peers.route_from(peer), &set));
+        }
+        seat.outbox.push_back(wire::frame(
+            Kind::Confirm,
+            seat.offer.id,
+            tags.as_flattened(),
+        ));
+        Self { expected }
+    }
+
+    /// Counts the right tags in the body of `Confirmations`. A wrong one just does not count, so
+    /// one broken client cannot stop the rest.
+    pub(super) fn count(mut self, body: &[u8], quorum: usize) -> Result<(), Error> {
+        let (records, rest) = body.as_chunks::<{ SENDER_BYTES + TAG_BYTES }>();
+        ensure!(
+            rest.is_empty(),
+            Protocol,
+            "a Confirmations message is malformed"
+        );
+        // This client vouches too.
+        let mut vouchers = 1;
+        for record in records {
+            let (sender, tag) = record.split_at(SENDER_BYTES);
+            let sender = u32::from_le(bytemuck::pod_read_unaligned(sender)) as usize;
+            // Taken out, so that a sender who is listed twice counts once.
+            let expected = self.expected.get_mut(sender).and_then(Option::take);
+            if expected.is_some_and(|right| verify_slices_are_equal(&right, tag).is_ok()) {
+                vouchers += 1;
+            }
+        }
+        ensure!(
+            vouchers >= quorum,
+            Protocol,
+            "only {vouchers} clients confirm the survivor set that this client was given, and \
+             {quorum} must: the server may have told clients different sets"
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,82 @@
+//! What a driver needs beyond the stable state machines: sizes to bound its buffers, the identity's
+//! signature for its transport, what a ledger keeps, and the wording of messages.
+//!
+//! A driver moves frames between a transport and a [`crate::Server`] or [`crate::Session`], and
+//! supplies time and randomness. [`crate::wire`] has the frames that belong to its connection.
+
+use rand::CryptoRng;
+
+pub use crate::client::{Limits, MOST_ANSWERS, ValueLimits};
+use crate::crypto::TAG_BYTES;
+use crate::wire::{MAX_SMALL_FRAME, OVERHEAD_BYTES, Signature};
+pub use crate::wording::{Mention, from_flags, reword, with_flags};
+use crate::{Client, ClientSettings, Identity, Offer, Plan};
+
+/// Seeds straight from the operating system. A generator with state in this process would repeat
+/// its keys and masks in every child after a `fork`.
+pub fn system_rng() -> impl CryptoRng {
+    rand::rand_core::UnwrapErr(rand::rngs::SysRng)
+}
+
+/// The sizes that follow from a [`Plan`].
+pub trait Sizes {
+    /// The most bytes in the body of a frame of bulk data.
+    fn frame_bytes(&self) -> usize;
+    /// The longest frame that a client may send.
+    fn client_frame_limit(&self) -> usize;
+    /// The longest frame that the server may send after its offer.
+    fn server_frame_limit(&self) -> usize;
+    /// The size of each chunk that one client sends to another.
+    fn chunk_sizes(&self) -> Vec<usize>;
+    /// Whether an update is large enough to be worth several cores.
+    fn is_large(&self) -> bool;
+}
+
+impl Sizes for Plan {
+    fn frame_bytes(&self) -> usize {
+        self.parameters.frame_bytes()
+    }
+
+    fn client_frame_limit(&self) -> usize {
+        let confirm = if self.is_roster_mode() {
+            TAG_BYTES * self.clients()
+        } else {
+            0
+        };
+        self.frame_bytes().max(confirm) + OVERHEAD_BYTES
+    }
+
+    fn server_frame_limit(&self) -> usize {
+        self.parameters.largest_server_body() + MAX_SMALL_FRAME
+    }
+
+    fn chunk_sizes(&self) -> Vec<usize> {
+        self.parameters
+            .stripes
+            .iter()
+            .map(|stripe| stripe.chunk_len())
+            .collect()
+    }
+
+    fn is_large(&self) -> bool {
+        self.parameters.is_large()
+    }
+}
+
+/// An identity's Ed25519 signature, for a transport's handshake.
+///
+/// Round 0 signs 32-byte digests with the same key, so a driver must never sign 32 bytes that a
+/// peer has chosen. What TLS 1.3 signs is always longer.
+pub fn sign(identity: &Identity, message: &[u8]) -> Signature {
+    identity.sign(message)
+}
+
+/// A client's name, unless it is a random one that a restart would change.
+pub fn lasting_name(settings: &ClientSettings) -> Option<&str> {
+    (!settings.anonymous).then(|| settings.name())
+}
+
+/// What a client would tell the server by accepting or refusing an offer.
+pub fn limits(client: &Client, offer: &Offer) -> Limits {
+    Limits::new(offer.parameters(), client.settings().clip)
+}

@@ -1,0 +1,49 @@
+//! What a plan costs, and how precise it is. These are for people: the protocol uses none of them.
+
+use fastshare_core::Failure;
+
+use super::Plan;
+
+impl Plan {
+    /// The chance that `D` random dropouts cannot be decoded.
+    pub fn failure(&self) -> Failure {
+        *self
+            .failure
+            .get_or_init(|| Failure::of(self.layout(), self.clients(), self.dropouts()))
+    }
+
+    /// The most that a float of the result is off by at this total weight, or at the largest
+    /// possible one, before it is rounded to its type. `None` if the template has no floats.
+    ///
+    /// It holds if clients have no narrower floats than the template. Each result has a bound of
+    /// its own for the clients and weights that came, which is often far lower.
+    pub fn error_bound(&self, total_weight: Option<u128>) -> Option<f64> {
+        let codec = &self.parameters.codec;
+        let total_weight = total_weight.unwrap_or(self.largest_total_weight());
+        codec
+            .has_floats()
+            .then(|| codec.planned_error_bound(total_weight))
+    }
+
+    /// The most that rounding to the result's types can add to [`Plan::error_bound`].
+    pub fn rounding_bound(&self) -> f64 {
+        self.parameters
+            .codec
+            .planned_rounding_bound(self.largest_total_weight())
+    }
+
+    fn largest_total_weight(&self) -> u128 {
+        u128::from(self.encoding().max_weight) * self.clients() as u128
+    }
+
+    /// The size of one share, and so of a sum-share.
+    pub fn share_bytes(&self) -> u64 {
+        self.parameters.stripes.share_bytes() as u64
+    }
+
+    /// What a client sends when all `N` take part: its sealed shares and its sum-share.
+    /// It receives about as much.
+    pub fn upload_bytes(&self) -> u64 {
+        self.parameters.upload_bytes()
+    }
+}

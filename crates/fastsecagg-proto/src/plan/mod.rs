@@ -1,0 +1,153 @@
+//! A plan has three parts, which are kept apart:
+//!
+//! - [`Parameters`]: the terms on the wire, checked. Server and clients build the same ones, and the
+//!   protocol depends on nothing else.
+//! - [`Private`]: what the server has settled for itself, and never sends.
+//! - Estimates of cost and error, in [`estimates`], on which no check rests.
+
+mod choose;
+mod estimates;
+mod parameters;
+
+use std::fmt;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use fastsecagg_tensor::{Encoding, Schema};
+use fastshare_core::{Failure, Layout};
+
+use crate::error::ensure;
+use crate::{Cipher, Error, Roster, Settings};
+pub(crate) use parameters::Parameters;
+
+/// The checked parameters of an aggregation, and what they cost.
+pub struct Plan {
+    pub(crate) parameters: Parameters,
+    pub(crate) private: Private,
+    /// It can take a simulation, so a client works it out only if asked.
+    failure: OnceLock<Failure>,
+}
+
+/// The server's own settings. A client's plan has none.
+#[derive(Default)]
+pub(crate) struct Private {
+    /// `None` leaves the choice to the clients' hardware.
+    pub cipher: Option<Cipher>,
+    pub roster: Option<Roster>,
+}
+
+impl Plan {
+    /// Chooses the layout, the primes and the sizes of chunks and frames.
+    pub fn new(settings: &Settings) -> Result<Self, Error> {
+        let chosen = choose::terms(settings)?;
+        let parameters = Parameters::check(chosen.terms)?;
+        if let Some(roster) = &settings.roster {
+            ensure!(
+                roster.size() >= parameters.quorum(),
+                Settings,
+                "the roster lists {} clients, and `clients` {} less `dropouts` {} needs {}; lower \
+                 `clients` or add members",
+                roster.size(),
+                parameters.clients(),
+                parameters.dropouts(),
+                parameters.quorum()
+            );
+        }
+        Ok(Self {
+            parameters,
+            private: Private {
+                cipher: settings.cipher,
+                roster: settings.roster.clone(),
+            },
+            failure: chosen.failure.into(),
+        })
+    }
+
+    /// The plan as a client has it.
+    pub(crate) fn offered(parameters: Parameters) -> Self {
+        Self {
+            parameters,
+            private: Private::default(),
+            failure: OnceLock::new(),
+        }
+    }
+
+    /// `N`.
+    pub fn clients(&self) -> usize {
+        self.parameters.clients()
+    }
+
+    /// `T` as announced. The layout's own threshold is at least this.
+    pub fn privacy(&self) -> usize {
+        self.parameters.privacy()
+    }
+
+    /// `D`.
+    pub fn dropouts(&self) -> usize {
+        self.parameters.dropouts()
+    }
+
+    /// `N - D`: the fewest clients with which a round can end.
+    pub fn quorum(&self) -> usize {
+        self.parameters.quorum()
+    }
+
+    /// The layout.
+    pub fn layout(&self) -> &Layout {
+        &self.parameters.layout
+    }
+
+    /// The names, shapes and types of an update.
+    pub fn template(&self) -> &Schema {
+        self.parameters.codec.schema()
+    }
+
+    /// The names, shapes and types of the aggregate.
+    pub fn result_schema(&self) -> Schema {
+        self.parameters.result_schema()
+    }
+
+    /// Ranges, precision and weights.
+    pub fn encoding(&self) -> &Encoding {
+        self.parameters.codec.encoding()
+    }
+
+    /// The primes of each group of tensors that have the same limits.
+    pub fn primes(&self) -> &[Vec<u32>] {
+        &self.parameters.terms.primes
+    }
+
+    /// Whether clients get the aggregate.
+    pub fn shares_result(&self) -> bool {
+        self.parameters.terms.share_result
+    }
+
+    /// Whether identities are checked and survivors confirmed.
+    pub fn is_roster_mode(&self) -> bool {
+        self.parameters.terms.roster_mode
+    }
+
+    /// The roster, on a server in roster mode.
+    pub fn roster(&self) -> Option<&Roster> {
+        self.private.roster.as_ref()
+    }
+
+    /// The deadline of Round 0.
+    pub fn join_timeout(&self) -> Duration {
+        Duration::from_millis(self.parameters.terms.join_timeout_ms)
+    }
+
+    /// The deadline of each later round.
+    pub fn round_timeout(&self) -> Duration {
+        Duration::from_millis(self.parameters.terms.round_timeout_ms)
+    }
+}
+
+impl fmt::Debug for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Plan")
+            .field("clients", &self.clients())
+            .field("layout", self.layout())
+            .finish_non_exhaustive()
+    }
+}

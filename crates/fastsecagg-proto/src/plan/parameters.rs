@@ -1,0 +1,215 @@
+//! The terms on the wire, and check A1 of `proto-spec.md`: that they are sound and within the
+//! limits of its section 7. The server holds its own terms to the same check.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use fastsecagg_tensor::codec::Codec;
+use fastsecagg_tensor::{Aggregate, Encoding, Schema, TensorSpec};
+use fastshare_core::{Grid, Layout, LayoutKind, Request, TILE_BLOCKS};
+
+use crate::Error;
+use crate::error::ensure;
+use crate::stripes::Stripes;
+use crate::wire::{Geometry, SENDER_BYTES, SHARES_HEADER_BYTES, Terms};
+
+pub(super) const MAX_STRIPE_BLOCKS: usize = 4096;
+pub(super) const FRAME_BYTES: RangeInclusive<usize> = 4 << 10..=256 << 10;
+/// A client's working memory for a stripe is at most about 32 bytes times this.
+const MAX_STRIPE_ELEMENTS: usize = 1 << 24;
+/// A client stores `N / S` times its encoded input. Above this ratio that must stay small.
+const MAX_EXPANSION: usize = 64;
+const SMALL_TRAFFIC: u64 = 256 << 20;
+const MAX_TIMEOUT: Duration = Duration::from_secs(7 * 24 * 3600);
+/// A key-list entry with the longest name and a signature is 190 bytes.
+const MEMBER_BYTES: usize = 192;
+
+/// Terms that have passed [`Parameters::check`], and what follows from them.
+pub(crate) struct Parameters {
+    pub terms: Terms,
+    pub layout: Layout,
+    pub codec: Codec,
+    pub stripes: Stripes,
+    /// The size of the result's tensors together.
+    pub result_bytes: usize,
+}
+
+impl Parameters {
+    /// Check A1. It trusts nothing in `terms`.
+    pub fn check(terms: Terms) -> Result<Self, Error> {
+        check_thresholds(&terms)?;
+        let layout = check_layout(&terms)?;
+        check_timeouts(&terms)?;
+        let codec = check_encoding(&terms)?;
+        let stripes = check_stripes(&terms, &codec, layout)?;
+
+        let result = codec.encoding().result_schema(codec.schema());
+        let result_bytes = result.specs().iter().map(TensorSpec::byte_len).sum();
+        let parameters = Self {
+            terms,
+            layout,
+            codec,
+            stripes,
+            result_bytes,
+        };
+        parameters.check_expansion()?;
+        Ok(parameters)
+    }
+
+    fn check_expansion(&self) -> Result<(), Error> {
+        ensure!(
+            self.clients() <= MAX_EXPANSION * self.layout.secrets()
+                || self.upload_bytes() <= SMALL_TRAFFIC,
+            Settings,
+            "each client would send and store {} times its input, and the limit is {MAX_EXPANSION}; \
+             use `layout packed`, or lower `privacy` or `dropouts`",
+            self.clients() / self.layout.secrets()
+        );
+        Ok(())
+    }
+
+    pub fn clients(&self) -> usize {
+        self.terms.clients as usize
+    }
+
+    pub fn privacy(&self) -> usize {
+        self.terms.privacy as usize
+    }
+
+    pub fn dropouts(&self) -> usize {
+        self.terms.dropouts as usize
+    }
+
+    /// `N - D`.
+    pub fn quorum(&self) -> usize {
+        self.clients() - self.dropouts()
+    }
+
+    pub fn result_schema(&self) -> Schema {
+        self.codec.encoding().result_schema(self.codec.schema())
+    }
+
+    /// The most bytes in the body of a frame of bulk data.
+    pub fn frame_bytes(&self) -> usize {
+        self.terms.frame_bytes as usize
+    }
+
+    /// Bulk data, or the members of a key list.
+    pub fn largest_server_body(&self) -> usize {
+        self.frame_bytes().max(MEMBER_BYTES * self.clients())
+    }
+
+    /// Sealed shares for `N - 1` others, and a sum-share.
+    pub fn upload_bytes(&self) -> u64 {
+        let others = self.clients() as u64 - 1;
+        others * self.stripes.sealed_bytes() + self.stripes.share_bytes() as u64
+    }
+
+    /// Whether an update is large enough to be worth several cores.
+    pub fn is_large(&self) -> bool {
+        self.stripes.share_bytes() as u64 * self.clients() as u64 >= 16 << 20
+    }
+}
+
+/// `T ≥ 1` and `N - D - T ≥ 2`, and in roster mode `2D + T < N`.
+fn check_thresholds(terms: &Terms) -> Result<(), Error> {
+    let clients = terms.clients as usize;
+    let privacy = terms.privacy as usize;
+    let dropouts = terms.dropouts as usize;
+    Request::new(clients, privacy, dropouts).check()?;
+    ensure!(
+        !terms.roster_mode || 2 * dropouts + privacy < clients,
+        Settings,
+        "roster mode needs 2D + T < N, so that two survivor sets cannot both be confirmed, and \
+         2*{dropouts} + {privacy} is not below {clients}; lower `dropouts` or `privacy`"
+    );
+    Ok(())
+}
+
+/// The layout is valid, `M ≥ N`, and its own threshold is at least the announced `T`.
+fn check_layout(terms: &Terms) -> Result<Layout, Error> {
+    let grid = |sides: [u32; 2], parity: [u32; 2], masks: [u32; 2]| Grid {
+        sides: sides.map(|count| count as usize),
+        parity: parity.map(|count| count as usize),
+        masks: masks.map(|count| count as usize),
+    };
+    let layout = match terms.layout {
+        Geometry::Packed {
+            length,
+            secrets,
+            masks,
+        } => Layout::packed(length as usize, secrets as usize, masks as usize)?,
+        Geometry::Product {
+            sides,
+            parity,
+            masks,
+        } => Layout::on_grid(LayoutKind::Product, grid(sides, parity, masks))?,
+        Geometry::Row {
+            sides,
+            parity,
+            masks,
+        } => Layout::on_grid(LayoutKind::Row, grid(sides, parity, masks))?,
+    };
+    ensure!(
+        layout.privacy() >= terms.privacy as usize && layout.length() >= terms.clients as usize,
+        Settings,
+        "the layout hides inputs from {} colluders and seats {} clients, where {} and {} are announced",
+        layout.privacy(),
+        layout.length(),
+        terms.privacy,
+        terms.clients
+    );
+    Ok(layout)
+}
+
+fn check_timeouts(terms: &Terms) -> Result<(), Error> {
+    for millis in [terms.join_timeout_ms, terms.round_timeout_ms] {
+        ensure!(
+            millis > 0 && Duration::from_millis(millis) <= MAX_TIMEOUT,
+            Settings,
+            "`join_timeout` and `round_timeout` lie from 1ms to 7 days"
+        );
+    }
+    Ok(())
+}
+
+/// The tensors, ranges and largest weight are within their limits.
+fn check_encoding(terms: &Terms) -> Result<Codec, fastsecagg_tensor::Error> {
+    let mut specs = Vec::new();
+    for entry in &terms.tensors {
+        let side = |&side: &u64| side.try_into().unwrap_or(usize::MAX);
+        let shape: Vec<usize> = entry.shape.iter().map(side).collect();
+        specs.push(TensorSpec::new(&entry.name, entry.dtype.parse()?, &shape)?);
+    }
+    let mut encoding = Encoding::default();
+    encoding.aggregate = if terms.mean {
+        Aggregate::Mean
+    } else {
+        Aggregate::Sum
+    };
+    encoding.range = terms.range;
+    encoding.bits = terms.bits.into();
+    encoding.int_range = terms.int_range;
+    encoding.max_weight = terms.max_weight;
+    Codec::new(Schema::new(specs)?, encoding)
+}
+
+/// Stripes and frames are within their limits, and the primes hold every possible sum.
+fn check_stripes(terms: &Terms, codec: &Codec, layout: Layout) -> Result<Stripes, Error> {
+    let blocks = terms.stripe_blocks as usize;
+    let frame_bytes = terms.frame_bytes as usize;
+    ensure!(
+        (TILE_BLOCKS..=MAX_STRIPE_BLOCKS).contains(&blocks)
+            && blocks * layout.length() <= MAX_STRIPE_ELEMENTS
+            && FRAME_BYTES.contains(&frame_bytes),
+        Settings,
+        "stripes of {blocks} blocks or frames of {frame_bytes} bytes are outside the limits"
+    );
+    let stripes = Stripes::new(codec, layout, terms.clients as usize, &terms.primes, blocks)?;
+    ensure!(
+        stripes.longest_chunk() + SHARES_HEADER_BYTES.max(SENDER_BYTES) <= frame_bytes,
+        Settings,
+        "a frame of {frame_bytes} bytes cannot hold one chunk"
+    );
+    Ok(stripes)
+}

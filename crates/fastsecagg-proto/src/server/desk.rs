@@ -1,0 +1,82 @@
+//! What the server has in every phase: the offer, the frames that wait to go out, and the report.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::key_owners::KeyOwners;
+use super::{Phase, Report};
+use crate::crypto::Digest;
+use crate::plan::Parameters;
+use crate::wire::{self, AggregationId};
+use crate::{Dismissal, Plan};
+
+/// The driver's number for a connection.
+pub type PeerId = u64;
+
+/// Something that the driver must do, in order.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Transmit {
+    /// Send this frame. Several peers may share its memory.
+    Send(PeerId, Bytes),
+    /// Send this frame of other clients' shares. It is ciphertext, and may wait on a disk.
+    Relay(PeerId, Bytes),
+    /// Send this dismissal in place of anything still waiting. The peer's part is over.
+    Dismiss(PeerId, Dismissal, Bytes),
+}
+
+pub(super) struct Desk {
+    pub plan: Arc<Plan>,
+    pub id: AggregationId,
+    pub offer: Bytes,
+    pub offer_digest: Digest,
+    pub key_owners: KeyOwners,
+    pub outbox: VecDeque<Transmit>,
+    pub report: Report,
+}
+
+impl Desk {
+    pub fn parameters(&self) -> &Parameters {
+        &self.plan.parameters
+    }
+
+    /// Queues a frame, and counts it towards the round of `phase`.
+    pub fn transmit(&mut self, phase: Phase, transmit: Transmit) {
+        let (Transmit::Send(_, frame) | Transmit::Relay(_, frame) | Transmit::Dismiss(_, _, frame)) =
+            &transmit;
+        self.report.rounds[phase.round()].bytes_out += frame.len() as u64;
+        self.outbox.push_back(transmit);
+    }
+
+    pub fn dismiss(&mut self, phase: Phase, peer: PeerId, cause: Dismissal, reason: &str) {
+        let frame = wire::dismiss(cause, reason).into();
+        self.transmit(phase, Transmit::Dismiss(peer, cause, frame));
+    }
+
+    /// Why the aggregation must abort, if fewer than `N - D` clients remain.
+    pub fn lacks_quorum(&self, phase: Phase, remaining: usize) -> Option<String> {
+        let parameters = self.parameters();
+        let quorum = parameters.quorum();
+        if remaining >= quorum {
+            return None;
+        }
+        let cure = match phase {
+            Phase::Keys => "start every client within `join_timeout`",
+            _ => "raise `round_timeout` if clients were slow",
+        };
+        let has_room = quorum > parameters.privacy() + 2;
+        let other_cure = if has_room {
+            ", or allow more `dropouts`"
+        } else {
+            ""
+        };
+        Some(format!(
+            "only {remaining} of {} clients remain in {phase}, and {quorum} are needed with at most \
+             {} dropouts; {cure}{other_cure}",
+            parameters.clients(),
+            parameters.dropouts()
+        ))
+    }
+}

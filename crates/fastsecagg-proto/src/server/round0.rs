@@ -1,0 +1,357 @@
+//! Round 0 on the server: collect the keys. Section 6.0 of `proto-spec.md`.
+//!
+//! - **Sends** the `Offer` to whoever asks.
+//! - **Receives** `Accept`, which takes a seat, and `Advertise`.
+//! - **Checks** that the name and a seat are free (G1), the key (G2), and the context (G3). Clients
+//!   make G2 and G3 too, and do not rely on the server; here they keep one client from driving all
+//!   the others away.
+//! - **Sends** `KeyList`, which fixes the set C0.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use super::cohort::{self, Cohort};
+use super::desk::Desk;
+use super::round1::Relaying;
+use super::{DropCause, Dropped, PeerId, Phase, Transmit};
+use crate::crypto::{Digest, Transcript, advert_statement, is_sound_key};
+use crate::error::ensure;
+use crate::wire::{self, Accept, Advertise, Frame, KeyList, Kind, Member};
+use crate::{Cipher, Dismissal, Error, Roster};
+
+const PHASE: Phase = Phase::Keys;
+/// Names that are remembered beyond the cohort's, so that strangers cannot grow the server.
+const SPARE_RECORDS: usize = 1024;
+
+pub(super) struct Lobby {
+    guests: BTreeMap<PeerId, Guest>,
+    /// The names of the guests who hold a seat, and the keys of those who have advertised. They
+    /// are indices into `guests`, for finding a repeat at once.
+    seated: HashSet<String>,
+    keys: HashSet<[u8; 32]>,
+    /// The names of those who took a seat and left. Nobody waits for them, but they may return.
+    departed: HashSet<String>,
+    waits_for_newcomers: bool,
+    /// In a random order, so that neighbours who fail together erase a random pattern.
+    positions: Vec<u32>,
+}
+
+struct Guest {
+    name: String,
+    step: Step,
+}
+
+enum Step {
+    Invited,
+    Seated,
+    Advertised(Advertise),
+}
+
+impl Guest {
+    fn is_seated(&self) -> bool {
+        !matches!(self.step, Step::Invited)
+    }
+
+    fn context(&self) -> Option<Digest> {
+        match &self.step {
+            Step::Advertised(message) => Some(message.context),
+            _ => None,
+        }
+    }
+}
+
+impl Lobby {
+    pub fn new(positions: Vec<u32>) -> Self {
+        Self {
+            guests: BTreeMap::new(),
+            seated: HashSet::new(),
+            keys: HashSet::new(),
+            departed: HashSet::new(),
+            waits_for_newcomers: true,
+            positions,
+        }
+    }
+
+    pub fn invite(&mut self, desk: &mut Desk, peer: PeerId, name: &str) {
+        self.guests.insert(
+            peer,
+            Guest {
+                name: name.into(),
+                step: Step::Invited,
+            },
+        );
+        desk.transmit(PHASE, Transmit::Send(peer, desk.offer.clone()));
+    }
+
+    pub fn on_frame(
+        &mut self,
+        desk: &mut Desk,
+        peer: PeerId,
+        frame: Frame<'_>,
+    ) -> Result<(), Error> {
+        let Some(guest) = self.guests.get_mut(&peer) else {
+            return Ok(());
+        };
+        match guest.step {
+            Step::Invited => {
+                let Accept {} = frame.read()?;
+                self.offer_seat(desk, peer);
+            }
+            Step::Seated => {
+                let message = frame.read()?;
+                check_advert(desk, &guest.name, &message)?;
+                let is_new = self.keys.insert(message.advert.key);
+                ensure!(is_new, Protocol, "its key repeats another client's");
+                guest.step = Step::Advertised(message);
+            }
+            Step::Advertised(_) => return Err(super::out_of_turn(frame.kind)),
+        }
+        Ok(())
+    }
+
+    /// Check G1.
+    fn offer_seat(&mut self, desk: &mut Desk, peer: PeerId) {
+        let Some(Guest { name, .. }) = self.guests.remove(&peer) else {
+            return;
+        };
+        let clients = desk.parameters().clients();
+        if self.seated.contains(&name) {
+            let reason = format!(
+                "{name:?} already has a seat; each client needs its own `name` or identity"
+            );
+            return desk.dismiss(PHASE, peer, Dismissal::Refused, &reason);
+        }
+        if self.seated.len() == clients {
+            let reason = format!("all {clients} seats are taken");
+            return desk.dismiss(PHASE, peer, Dismissal::Full, &reason);
+        }
+        self.seated.insert(name.clone());
+        self.departed.remove(&name);
+        forgive(&mut desk.report.dropped, &name);
+        self.guests.insert(
+            peer,
+            Guest {
+                name,
+                step: Step::Seated,
+            },
+        );
+    }
+
+    pub fn remove(&mut self, desk: &mut Desk, peer: PeerId, cause: DropCause, reason: String) {
+        let Some(guest) = self.guests.remove(&peer) else {
+            return;
+        };
+        let clients = desk.parameters().clients();
+        if let Step::Advertised(message) = &guest.step {
+            self.keys.remove(&message.advert.key);
+        }
+        if guest.is_seated() {
+            self.seated.remove(&guest.name);
+            if self.departed.len() < clients {
+                self.departed.insert(guest.name.clone());
+            }
+        }
+        desk.dismiss(PHASE, peer, Dismissal::Dropped, &reason);
+
+        // Someone who declines the offer takes no seat, but the operator will want to know why.
+        let declined = cause == DropCause::Left && !self.seated.contains(&guest.name);
+        let dropped = &mut desk.report.dropped;
+        if (guest.is_seated() || declined) && dropped.len() < clients + SPARE_RECORDS {
+            forgive(dropped, &guest.name);
+            if dropped.iter().all(|earlier| earlier.name != guest.name) {
+                dropped.push(Dropped {
+                    name: guest.name,
+                    round: 0,
+                    cause,
+                    reason,
+                });
+            }
+        }
+    }
+
+    /// Stops waiting for newcomers. Returns the seated who still owe their key.
+    pub fn close(&mut self) -> Vec<PeerId> {
+        self.waits_for_newcomers = false;
+        let late = self
+            .guests
+            .iter()
+            .filter(|(_, guest)| matches!(guest.step, Step::Seated));
+        late.map(|(&peer, _)| peer).collect()
+    }
+
+    /// Whether `N` clients have taken a seat, counting those who gave it up again.
+    pub fn has_seen_everyone(&self) -> bool {
+        self.seated.len() + self.departed.len() >= self.positions.len()
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.owing_count() == 0 && (!self.waits_for_newcomers || self.has_seen_everyone())
+    }
+
+    /// Check G3: keeps the clients who have the terms' context, or else the commonest. Returns it.
+    pub fn settle_context(&mut self, desk: &mut Desk) -> Digest {
+        let mut votes: HashMap<Digest, usize> = HashMap::new();
+        for context in self.guests.values().filter_map(Guest::context) {
+            *votes.entry(context).or_default() += 1;
+        }
+        let commonest = votes
+            .keys()
+            .copied()
+            .max_by_key(|context| (votes[context], *context));
+        let context = desk
+            .parameters()
+            .terms
+            .context
+            .or(commonest)
+            .unwrap_or_default();
+
+        for peer in self.peers() {
+            if self.guests[&peer]
+                .context()
+                .is_some_and(|other| other != context)
+            {
+                let reason = "its context differs from the other clients', so it may have trained on \
+                              another model; give all the same `context`";
+                self.remove(desk, peer, DropCause::Context, reason.into());
+            }
+        }
+        context
+    }
+
+    /// Ends Round 0: deals the positions, picks the cipher, and sends the key list.
+    pub fn send_key_list(self, desk: &mut Desk, context: Digest) -> Relaying {
+        let mut by_position = BTreeMap::new();
+        for (peer, Guest { name, step }) in self.guests {
+            let Step::Advertised(Advertise { advert, .. }) = step else {
+                desk.dismiss(
+                    PHASE,
+                    peer,
+                    Dismissal::Full,
+                    "it began before this client took a seat",
+                );
+                continue;
+            };
+            let position = self.positions[by_position.len()];
+            by_position.insert(
+                position,
+                Listed {
+                    peer,
+                    entry: Member {
+                        position,
+                        name,
+                        advert,
+                    },
+                },
+            );
+        }
+
+        let names = desk
+            .plan
+            .roster()
+            .map_or(desk.parameters().clients(), Roster::size);
+        let mut members = Vec::new();
+        let mut entries = Vec::new();
+        for Listed { peer, entry } in by_position.into_values() {
+            desk.key_owners
+                .record(&entry.name, entry.advert.key, names + SPARE_RECORDS);
+            members.push(cohort::Member {
+                peer,
+                name: entry.name.clone(),
+                position: entry.position as usize,
+                rounding: wire::nonce::rounding(&entry.advert.nonce),
+            });
+            entries.push(entry);
+        }
+        let cipher = desk
+            .plan
+            .private
+            .cipher
+            .unwrap_or_else(|| fastest_cipher(&entries));
+        desk.report.cipher = Some(cipher);
+        if desk.parameters().codec.has_weighted_floats() {
+            let outdated = members
+                .iter()
+                .filter(|member| !member.rounding.weighs_first);
+            desk.report.outdated = outdated.map(|member| member.name.clone()).collect();
+            desk.report.outdated.sort();
+        }
+
+        let body = wire::to_bytes(&KeyList {
+            cipher: cipher as u8,
+            context,
+            members: entries,
+        });
+        let cohort = Cohort::new(members, Transcript::new(&desk.offer_digest, &body));
+        cohort.broadcast(desk, PHASE, wire::frame(Kind::KeyList, desk.id, &body));
+        Relaying::new(cohort)
+    }
+
+    pub fn knows(&self, peer: PeerId) -> bool {
+        self.guests.contains_key(&peer)
+    }
+
+    pub fn has_seat(&self, peer: PeerId) -> bool {
+        self.guests.get(&peer).is_some_and(Guest::is_seated)
+    }
+
+    pub fn peers(&self) -> Vec<PeerId> {
+        self.guests.keys().copied().collect()
+    }
+
+    pub fn seated_count(&self) -> usize {
+        self.seated.len()
+    }
+
+    /// The seated who have not advertised.
+    pub fn owing_count(&self) -> usize {
+        self.seated.len() - self.keys.len()
+    }
+}
+
+/// A guest on its way into the key list.
+struct Listed {
+    peer: PeerId,
+    entry: Member,
+}
+
+/// Check G2, but for a repeat within this round.
+fn check_advert(desk: &Desk, name: &str, message: &Advertise) -> Result<(), Error> {
+    let Advertise { context, advert } = message;
+    let signed = match desk.plan.roster() {
+        Some(roster) => {
+            let statement = advert_statement(&desk.offer_digest, context, name, advert);
+            roster.verify(name, &statement, advert.signature.as_ref())
+        }
+        None => advert.signature.is_none(),
+    };
+    ensure!(
+        signed,
+        Protocol,
+        "its key is not signed as the server's roster requires"
+    );
+    ensure!(
+        is_sound_key(&advert.key),
+        Protocol,
+        "its key is of low order or malformed"
+    );
+    ensure!(
+        desk.key_owners
+            .owner(&advert.key)
+            .is_none_or(|owner| owner == name),
+        Protocol,
+        "its key repeats one that another client has kept"
+    );
+    Ok(())
+}
+
+fn fastest_cipher(members: &[Member]) -> Cipher {
+    if members.iter().all(|member| member.advert.fast_aes) {
+        Cipher::Aes256Gcm
+    } else {
+        Cipher::ChaCha20Poly1305
+    }
+}
+
+/// A client that comes back has not dropped out. A breach of the protocol stays on its record.
+fn forgive(dropped: &mut Vec<Dropped>, name: &str) {
+    dropped.retain(|earlier| earlier.name != name || earlier.cause == DropCause::Violation);
+}

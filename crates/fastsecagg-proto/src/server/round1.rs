@@ -1,0 +1,162 @@
+//! Round 1 on the server: route the shares. Section 6.1 of `proto-spec.md`.
+//!
+//! - **Receives** `Shares` from every member of C0. They are ciphertext.
+//! - **Checks** that each upload comes in order, in whole chunks (H).
+//! - **Sends** each chunk on in a `Relay` frame, and at the end `Survivors`: the set C1 of those
+//!   whose upload is whole, even if they have since gone.
+
+use std::collections::BTreeMap;
+
+use super::cohort::Cohort;
+use super::desk::Desk;
+use super::round2::Survivors;
+use super::{PeerId, Phase, Transmit, out_of_turn};
+use crate::Error;
+use crate::plan::Parameters;
+use crate::wire::{self, Frame, HEADER_BYTES, Kind, Message, SENDER_BYTES};
+
+const PHASE: Phase = Phase::Shares;
+
+pub(super) struct Relaying {
+    pub cohort: Cohort,
+    /// The connected members whose upload is not whole, and the chunk that each owes next.
+    pub owing: BTreeMap<usize, Cursor>,
+    /// By index: whether the upload is whole.
+    whole: Vec<bool>,
+    /// By index: the frame that is being filled for a recipient. `None` once it has gone.
+    outgoing: Vec<Option<Outgoing>>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Cursor {
+    stripe: usize,
+    /// Counted among the other members, so it skips the sender.
+    recipient: usize,
+}
+
+/// A `Relay` frame, which leaves when it is full. So a share costs one copy, and no allocation or
+/// system call of its own.
+struct Outgoing {
+    peer: PeerId,
+    frame: Vec<u8>,
+}
+
+impl Relaying {
+    pub fn new(cohort: Cohort) -> Self {
+        let outgoing = |member: &super::cohort::Member| {
+            Some(Outgoing {
+                peer: member.peer,
+                frame: Vec::new(),
+            })
+        };
+        Self {
+            owing: cohort
+                .connected()
+                .map(|index| (index, Cursor::default()))
+                .collect(),
+            whole: vec![false; cohort.members.len()],
+            outgoing: cohort.members.iter().map(outgoing).collect(),
+            cohort,
+        }
+    }
+
+    pub fn on_frame(
+        &mut self,
+        desk: &mut Desk,
+        sender: usize,
+        frame: Frame<'_>,
+    ) -> Result<(), Error> {
+        let (Kind::Shares, Some(cursor)) = (frame.kind, self.owing.get_mut(&sender)) else {
+            return Err(out_of_turn(frame.kind));
+        };
+        let others = self.cohort.members.len() - 1;
+        let Some(chunks) = due_chunks(desk.parameters(), *cursor, others, frame.body) else {
+            return Err(Error::Protocol(
+                "its shares are out of order, repeated or malformed".into(),
+            ));
+        };
+
+        let capacity = frame_capacity(desk.parameters(), others);
+        for chunk in chunks {
+            let recipient = cursor.recipient + usize::from(cursor.recipient >= sender);
+            if let Some(outgoing) = &mut self.outgoing[recipient] {
+                outgoing.push(desk, capacity, sender, chunk);
+            }
+            cursor.recipient += 1;
+        }
+        if cursor.recipient == others {
+            *cursor = Cursor {
+                stripe: cursor.stripe + 1,
+                recipient: 0,
+            };
+        }
+        if cursor.stripe == desk.parameters().stripes.count() {
+            self.owing.remove(&sender);
+            self.whole[sender] = true;
+        }
+        Ok(())
+    }
+
+    pub fn forget(&mut self, index: usize) {
+        self.owing.remove(&index);
+        self.outgoing[index] = None;
+    }
+
+    /// Ends Round 1.
+    pub fn send_survivors(self, desk: &mut Desk) -> Survivors {
+        for mut outgoing in self.outgoing.into_iter().flatten() {
+            outgoing.flush(desk);
+        }
+        let frame = wire::Survivors::new(&self.whole).to_frame(desk.id);
+        self.cohort.broadcast(desk, PHASE, frame);
+        Survivors {
+            counted: (0..self.whole.len())
+                .filter(|&index| self.whole[index])
+                .collect(),
+            cohort: self.cohort,
+        }
+    }
+}
+
+/// Check H: the body names the stripe and the recipient that are due, and holds one or more whole
+/// chunks, no more than that stripe has recipients left.
+fn due_chunks<'a>(
+    parameters: &Parameters,
+    due: Cursor,
+    others: usize,
+    body: &'a [u8],
+) -> Option<std::slice::ChunksExact<'a, u8>> {
+    let stripe = parameters.stripes.get(due.stripe)?;
+    let body = body.strip_prefix(&(due.stripe as u32).to_le_bytes())?;
+    let body = body.strip_prefix(&(due.recipient as u32).to_le_bytes())?;
+    let chunks = body.chunks_exact(stripe.chunk_len());
+    let fits = (1..=others - due.recipient).contains(&chunks.len());
+    (fits && chunks.remainder().is_empty()).then_some(chunks)
+}
+
+/// Small updates get frames no larger than all that one recipient can be sent.
+fn frame_capacity(parameters: &Parameters, others: usize) -> usize {
+    let stripes = &parameters.stripes;
+    let from_each = stripes.sealed_bytes() + (stripes.count() * SENDER_BYTES) as u64;
+    (others as u64 * from_each).min(parameters.frame_bytes() as u64) as usize
+}
+
+impl Outgoing {
+    fn push(&mut self, desk: &mut Desk, capacity: usize, sender: usize, chunk: &[u8]) {
+        if self.frame.len() + SENDER_BYTES + chunk.len() > HEADER_BYTES + capacity {
+            self.flush(desk);
+        }
+        if self.frame.is_empty() {
+            self.frame = wire::begin(Kind::Relay, desk.id, capacity);
+        }
+        self.frame.extend_from_slice(&(sender as u32).to_le_bytes());
+        self.frame.extend_from_slice(chunk);
+    }
+
+    fn flush(&mut self, desk: &mut Desk) {
+        if !self.frame.is_empty() {
+            let frame = wire::finish(Kind::Relay, std::mem::take(&mut self.frame));
+            desk.transmit(PHASE, Transmit::Relay(self.peer, frame.into()));
+        }
+    }
+}

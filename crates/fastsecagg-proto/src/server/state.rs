@@ -1,0 +1,218 @@
+//! The server's state machine: the table at the head of section 6 of `proto-spec.md`.
+
+use super::cohort::Cohort;
+use super::desk::Desk;
+use super::reconstruct::Reconstructing;
+use super::round0::Lobby;
+use super::round1::Relaying;
+use super::round2::{Collecting, Confirming};
+use super::{DropCause, Dropped, PeerId, Phase, out_of_turn};
+use crate::wire::Frame;
+use crate::{Dismissal, Error};
+
+/// Each transition consumes the state before it.
+pub(super) enum State {
+    Keys(Lobby),
+    Shares(Relaying),
+    Confirmation(Confirming),
+    SumShares(Collecting),
+    Reconstruction(Reconstructing),
+    Over,
+}
+
+impl State {
+    /// Moves on if nobody is awaited, and gives up as soon as too few remain.
+    pub fn advance(self, desk: &mut Desk) -> Self {
+        if let Self::Keys(mut lobby) = self {
+            if !lobby.is_complete() {
+                return Self::Keys(lobby);
+            }
+            let context = lobby.settle_context(desk);
+            return match desk.lacks_quorum(Phase::Keys, lobby.seated_count()) {
+                Some(reason) => Self::Keys(lobby).abort(desk, &reason),
+                None => Self::Shares(lobby.send_key_list(desk, context)),
+            };
+        }
+        if self.phase() >= Phase::Reconstruction {
+            return self;
+        }
+        if let Some(reason) = desk.lacks_quorum(self.phase(), self.remaining(desk)) {
+            return self.abort(desk, &reason);
+        }
+        match self {
+            Self::Shares(round) if round.owing.is_empty() => {
+                let survivors = round.send_survivors(desk);
+                if desk.parameters().terms.roster_mode {
+                    Self::Confirmation(Confirming::new(survivors))
+                } else {
+                    Self::SumShares(Collecting::new(survivors))
+                }
+            }
+            Self::Confirmation(round) if round.owing.is_empty() => {
+                Self::SumShares(round.send_confirmations(desk))
+            }
+            Self::SumShares(round) if round.owing.is_empty() => {
+                Self::Reconstruction(round.finish(desk))
+            }
+            waiting => waiting,
+        }
+    }
+
+    /// Ends the aggregation without a result, and tells every client why.
+    pub fn abort(self, desk: &mut Desk, reason: &str) -> Self {
+        let peers = match (&self, self.cohort()) {
+            (Self::Keys(lobby), _) => lobby.peers(),
+            (_, Some(cohort)) => cohort
+                .connected()
+                .map(|index| cohort.members[index].peer)
+                .collect(),
+            (_, None) => return self,
+        };
+        desk.outbox
+            .retain(|transmit| matches!(transmit, super::Transmit::Dismiss(..)));
+        for peer in peers {
+            desk.dismiss(self.phase(), peer, Dismissal::Aborted, reason);
+        }
+        desk.report.abort = Some(reason.into());
+        Self::Over
+    }
+
+    /// Takes a frame of this aggregation. An error is the peer's.
+    pub fn on_frame(
+        &mut self,
+        desk: &mut Desk,
+        peer: PeerId,
+        frame: Frame<'_>,
+    ) -> Result<(), Error> {
+        let sender = self.cohort().and_then(|cohort| cohort.index_of(peer));
+        match (self, sender) {
+            (Self::Keys(lobby), _) => lobby.on_frame(desk, peer, frame),
+            (Self::Shares(round), Some(sender)) => round.on_frame(desk, sender, frame),
+            (Self::Confirmation(round), Some(sender)) => round.on_frame(sender, frame),
+            (Self::SumShares(round), Some(sender)) => round.on_frame(desk, sender, frame),
+            _ => Err(out_of_turn(frame.kind)),
+        }
+    }
+
+    /// Sends a peer away, and records it if it has dropped out of something.
+    pub fn remove(&mut self, desk: &mut Desk, peer: PeerId, cause: DropCause, reason: String) {
+        if let Self::Keys(lobby) = self {
+            return lobby.remove(desk, peer, cause, reason);
+        }
+        let phase = self.phase();
+        let Some(cohort) = self.cohort_mut() else {
+            return;
+        };
+        let Some(index) = cohort.disconnect(peer) else {
+            return;
+        };
+        let name = cohort.members[index].name.clone();
+        desk.dismiss(phase, peer, Dismissal::Dropped, &reason);
+        match self {
+            Self::Shares(round) => round.forget(index),
+            Self::Confirmation(round) => round.forget(index),
+            Self::SumShares(round) if round.owing.contains_key(&index) => {
+                drop(round.owing.remove(&index))
+            }
+            // A client that has delivered its sum-share has nothing left to drop out of.
+            _ => return,
+        }
+        desk.report.dropped.push(Dropped {
+            name,
+            round: phase.round(),
+            cause,
+            reason,
+        });
+    }
+
+    /// Ends the wait for newcomers. Returns those who owe an answer.
+    pub fn late(&mut self) -> Vec<PeerId> {
+        let indices: Vec<usize> = match self {
+            Self::Keys(lobby) => return lobby.close(),
+            Self::Shares(round) => round.owing.keys().copied().collect(),
+            Self::Confirmation(round) => round.owing.iter().copied().collect(),
+            Self::SumShares(round) => round.owing.keys().copied().collect(),
+            Self::Reconstruction(_) | Self::Over => Vec::new(),
+        };
+        let Some(cohort) = self.cohort() else {
+            return Vec::new();
+        };
+        indices
+            .into_iter()
+            .map(|index| cohort.members[index].peer)
+            .collect()
+    }
+
+    pub fn phase(&self) -> Phase {
+        match self {
+            Self::Keys(_) => Phase::Keys,
+            Self::Shares(_) => Phase::Shares,
+            Self::Confirmation(_) => Phase::Confirmation,
+            Self::SumShares(_) => Phase::SumShares,
+            Self::Reconstruction(_) => Phase::Reconstruction,
+            Self::Over => Phase::Over,
+        }
+    }
+
+    /// Clients that hold a seat, or have delivered their sum-share.
+    pub fn remaining(&self, desk: &Desk) -> usize {
+        match self {
+            Self::Keys(lobby) => lobby.seated_count(),
+            Self::Shares(round) => round.cohort.connected_count(),
+            Self::Confirmation(round) => round.survivors.cohort.connected_count(),
+            Self::SumShares(round) => round.owing.len() + round.delivered.len(),
+            Self::Over if desk.report.abort.is_some() => 0,
+            Self::Reconstruction(_) | Self::Over => {
+                desk.parameters().clients() - desk.report.erased.len()
+            }
+        }
+    }
+
+    /// Those of them that owe an answer in this phase.
+    pub fn owing(&self) -> usize {
+        match self {
+            Self::Keys(lobby) => lobby.owing_count(),
+            Self::Shares(round) => round.owing.len(),
+            Self::Confirmation(round) => round.owing.len(),
+            Self::SumShares(round) => round.owing.len(),
+            Self::Reconstruction(_) | Self::Over => 0,
+        }
+    }
+
+    pub fn has_seat(&self, peer: PeerId) -> bool {
+        match self {
+            Self::Keys(lobby) => lobby.has_seat(peer),
+            _ => self
+                .cohort()
+                .is_some_and(|cohort| cohort.index_of(peer).is_some()),
+        }
+    }
+
+    /// Whether this peer holds an offer or a seat.
+    pub fn knows(&self, peer: PeerId) -> bool {
+        match self {
+            Self::Keys(lobby) => lobby.knows(peer),
+            _ => self.has_seat(peer),
+        }
+    }
+
+    fn cohort(&self) -> Option<&Cohort> {
+        match self {
+            Self::Keys(_) | Self::Over => None,
+            Self::Shares(round) => Some(&round.cohort),
+            Self::Confirmation(round) => Some(&round.survivors.cohort),
+            Self::SumShares(round) => Some(&round.survivors.cohort),
+            Self::Reconstruction(round) => Some(&round.survivors.cohort),
+        }
+    }
+
+    fn cohort_mut(&mut self) -> Option<&mut Cohort> {
+        match self {
+            Self::Keys(_) | Self::Over => None,
+            Self::Shares(round) => Some(&mut round.cohort),
+            Self::Confirmation(round) => Some(&mut round.survivors.cohort),
+            Self::SumShares(round) => Some(&mut round.survivors.cohort),
+            Self::Reconstruction(round) => Some(&mut round.survivors.cohort),
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! A report as Python's dataclasses.
+
+use fastsecagg_net::Report;
+use pyo3::prelude::*;
+
+use crate::wording::in_python;
+
+/// A `fastsecagg.Report`. What a peer said stays as it came.
+pub fn to_python<'py>(py: Python<'py>, report: &Report) -> PyResult<Bound<'py, PyAny>> {
+    let results = py.import("fastsecagg.results")?;
+    let mut dropped = Vec::new();
+    for one in &report.dropped {
+        let fields = (
+            &one.name,
+            one.round,
+            one.cause.to_string(),
+            in_python(py, &one.reason)?,
+        );
+        dropped.push(results.getattr("Dropped")?.call1(fields)?);
+    }
+    let mut rounds = Vec::new();
+    for cost in &report.rounds {
+        let fields = (cost.time.as_secs_f64(), cost.bytes_in, cost.bytes_out);
+        rounds.push(results.getattr("Round")?.call1(fields)?);
+    }
+    let reason = report
+        .abort
+        .as_deref()
+        .map(|reason| in_python(py, reason))
+        .transpose()?;
+    let fields = (
+        report.iteration,
+        reason,
+        &report.included,
+        dropped,
+        rounds,
+        &report.outdated,
+    );
+    results.getattr("Report")?.call1(fields)
+}
