@@ -14,7 +14,8 @@ const ITERATIONS: u64 = 20;
 fn train([mut slope, mut offset]: [f32; 2], points: &[f32]) -> [f32; 2] {
     for &x in points.iter().cycle().take(100) {
         let error = slope * x + offset - (3.0 * x - 1.0);
-        (slope, offset) = (slope - 0.02 * error * x, offset - 0.02 * error);
+        slope -= 0.02 * error * x;
+        offset -= 0.02 * error;
     }
     [slope, offset]
 }

@@ -1,6 +1,6 @@
 //! Heavy computation, kept off the async threads.
 
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
@@ -11,10 +11,16 @@ static SLOTS: LazyLock<Semaphore> = LazyLock::new(|| {
     Semaphore::new(2 * std::thread::available_parallelism().map_or(1, usize::from))
 });
 
-/// Runs `work` on a blocking thread. Also returns the CPU time that this thread spent on it.
+pub(crate) struct Timed<R> {
+    pub value: R,
+    /// Of the one thread that did the work.
+    pub cpu_time: Duration,
+}
+
+/// Runs `work` on a blocking thread.
 pub(crate) async fn offload<R: Send + 'static>(
     work: impl FnOnce() -> R + Send + 'static,
-) -> (R, Duration) {
+) -> Timed<R> {
     let _slot = SLOTS.acquire().await;
     match tokio::task::spawn_blocking(move || timed(work)).await {
         Ok(result) => result,
@@ -24,9 +30,18 @@ pub(crate) async fn offload<R: Send + 'static>(
     }
 }
 
-/// Runs `work` here. Also returns the CPU time that this thread spent on it.
-pub(crate) fn timed<R>(work: impl FnOnce() -> R) -> (R, Duration) {
+/// Runs `work` here.
+pub(crate) fn timed<R>(work: impl FnOnce() -> R) -> Timed<R> {
     let now = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
     let start = now();
-    (work(), now().saturating_sub(start))
+    let value = work();
+    Timed {
+        value,
+        cpu_time: now().saturating_sub(start),
+    }
+}
+
+/// A panic elsewhere has already been reported, and is no reason for another.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -27,22 +27,43 @@ pub(crate) fn tune(socket: &TcpStream) -> io::Result<()> {
     socket.set_nodelay(true)
 }
 
-pub(crate) fn split(stream: impl Stream + 'static) -> (Reader, Writer) {
+pub(crate) struct Connection {
+    pub reader: Reader,
+    pub writer: Writer,
+}
+
+pub(crate) fn split(stream: impl Stream + 'static) -> Connection {
     let (read, write) = tokio::io::split(Box::new(stream) as Box<dyn Stream>);
-    (
-        Reader {
+    Connection {
+        reader: Reader {
             stream: read,
             buffer: Vec::new(),
             carried: Vec::new(),
         },
-        Writer {
+        writer: Writer {
             stream: write,
             queue: VecDeque::new(),
             queued: 0,
             begun: false,
             unflushed: false,
+            failed: false,
         },
-    )
+    }
+}
+
+impl Connection {
+    /// Sends a last frame and gives the peer a moment to read it.
+    pub async fn part_with(self, last: Vec<u8>) {
+        let Self {
+            mut reader,
+            mut writer,
+        } = self;
+        writer.push(last);
+        let _ = tokio::time::timeout(LINGER, async {
+            tokio::join!(writer.finish(), reader.drain())
+        })
+        .await;
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -109,6 +130,7 @@ pub(crate) struct Writer {
     /// Whether part of the first frame has gone.
     begun: bool,
     unflushed: bool,
+    failed: bool,
 }
 
 impl Writer {
@@ -126,6 +148,10 @@ impl Writer {
         self.queued == 0 && !self.unflushed
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.failed
+    }
+
     /// Drops the frames that have not begun.
     pub fn abandon(&mut self) {
         self.queue.truncate(self.begun.into());
@@ -133,35 +159,47 @@ impl Writer {
     }
 
     /// One write of up to `most` bytes, or a flush if nothing is queued. Returns the bytes written.
-    pub async fn write_some(&mut self, mut most: usize) -> io::Result<usize> {
+    pub async fn write_some(&mut self, most: usize) -> io::Result<usize> {
+        self.try_write(most)
+            .await
+            .inspect_err(|_| self.failed = true)
+    }
+
+    async fn try_write(&mut self, mut most: usize) -> io::Result<usize> {
         if self.queued == 0 {
             self.stream.flush().await?;
             self.unflushed = false;
             return Ok(0);
         }
-        let slices = self.queue.iter().take(SLICES_PER_WRITE).map(|frame| {
+        let mut slices = Vec::new();
+        for frame in self.queue.iter().take(SLICES_PER_WRITE) {
             let part = &frame[..frame.len().min(most)];
             most -= part.len();
-            IoSlice::new(part)
-        });
-        let written = self
-            .stream
-            .write_vectored(&slices.collect::<Vec<_>>())
-            .await?;
+            slices.push(IoSlice::new(part));
+        }
+        let written = self.stream.write_vectored(&slices).await?;
         if written == 0 {
             return Err(io::ErrorKind::WriteZero.into());
         }
-        (self.queued, self.unflushed) = (self.queued - written, true);
-        let mut left = written;
-        while let Some(frame) = self.queue.front_mut().filter(|_| left > 0) {
-            let step = left.min(frame.len());
+        self.consume(written);
+        Ok(written)
+    }
+
+    /// Takes written bytes off the front of the queue.
+    fn consume(&mut self, mut written: usize) {
+        self.queued -= written;
+        self.unflushed = true;
+        while written > 0
+            && let Some(frame) = self.queue.front_mut()
+        {
+            let step = written.min(frame.len());
             frame.advance(step);
-            (left, self.begun) = (left - step, !frame.is_empty());
+            written -= step;
+            self.begun = !frame.is_empty();
             if !self.begun {
                 self.queue.pop_front();
             }
         }
-        Ok(written)
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
@@ -181,13 +219,4 @@ impl Writer {
         self.flush().await?;
         self.stream.shutdown().await
     }
-}
-
-/// Sends a last frame and gives the peer a moment to read it.
-pub(crate) async fn part_with(mut reader: Reader, mut writer: Writer, last: Vec<u8>) {
-    writer.push(last);
-    let _ = tokio::time::timeout(LINGER, async {
-        tokio::join!(writer.finish(), reader.drain())
-    })
-    .await;
 }

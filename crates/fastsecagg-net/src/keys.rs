@@ -19,36 +19,43 @@ pub fn load<T: FromStr<Err = ProtocolError>>(path: &Path) -> Result<T, Error> {
 
 /// Writes `NAME.key` with mode 0600 and `NAME.pub`, and never replaces either. Returns their paths.
 pub fn save(identity: &Identity, directory: &Path) -> Result<[PathBuf; 2], Error> {
-    let [secret, public] = ["key", "pub"]
-        .map(|extension| directory.join(format!("{}.{extension}", identity.public().name())));
-    let create = |path: &Path, mode, text: &str| {
-        let file = fs::create_dir_all(directory).and_then(|()| {
-            OpenOptions::new()
-                .write(true)
-                .create_new(true)
-                .mode(mode)
-                .open(path)
-        });
-        let written = file.and_then(|mut file| {
-            file.write_all(text.as_bytes())
-                .and_then(|()| file.sync_all())
-                .inspect_err(|_| drop(fs::remove_file(path)))
-        });
-        written.map_err(|error| {
-            Error::settings(match error.kind() {
-                ErrorKind::AlreadyExists => format!(
-                    "{} exists, and keys are never overwritten; choose another `name` or `out`",
-                    path.display()
-                ),
-                _ => format!(
-                    "cannot write {}: {error}; choose another `out`",
-                    path.display()
-                ),
-            })
-        })
-    };
-    create(&secret, 0o600, &identity.to_secret_text())?;
-    create(&public, 0o644, &format!("{}\n", identity.public()))
-        .inspect_err(|_| drop(fs::remove_file(&secret)))?;
+    let name = identity.public().name();
+    let secret = directory.join(format!("{name}.key"));
+    let public = directory.join(format!("{name}.pub"));
+    create(directory, &secret, 0o600, &identity.to_secret_text())?;
+    create(
+        directory,
+        &public,
+        0o644,
+        &format!("{}\n", identity.public()),
+    )
+    .inspect_err(|_| drop(fs::remove_file(&secret)))?;
     Ok([secret, public])
+}
+
+/// Leaves a whole file or none.
+fn create(directory: &Path, path: &Path, mode: u32, text: &str) -> Result<(), Error> {
+    let write = || {
+        fs::create_dir_all(directory)?;
+        let mut file = OpenOptions::new()
+            .write(true)
+            .create_new(true)
+            .mode(mode)
+            .open(path)?;
+        let written = file
+            .write_all(text.as_bytes())
+            .and_then(|()| file.sync_all());
+        written.inspect_err(|_| drop(fs::remove_file(path)))
+    };
+    write().map_err(|error| {
+        let path = path.display();
+        Error::settings(match error.kind() {
+            ErrorKind::AlreadyExists => {
+                format!(
+                    "{path} exists, and keys are never overwritten; choose another `name` or `out`"
+                )
+            }
+            _ => format!("cannot write {path}: {error}; choose another `out`"),
+        })
+    })
 }

@@ -23,7 +23,7 @@ use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::framing::Stream;
+use crate::framing::{self, Connection, Stream};
 use crate::{Error, Identity, PublicIdentity};
 
 /// The first byte of a TLS handshake. No `Hello` is short enough to start with it.
@@ -103,13 +103,19 @@ pub(crate) fn acceptor(identity: &Identity) -> TlsAcceptor {
     Arc::new(config).into()
 }
 
-/// Returns the key that the client proved. The caller looks it up in the roster, and can then tell
+/// A connection, and the key that its client proved.
+pub(crate) struct Proven {
+    pub connection: Connection,
+    pub key: [u8; 32],
+}
+
+/// Accepts any key that is proved. The caller looks it up in the roster, and can then tell
 /// a stranger in words why it is refused.
 pub(crate) async fn accept(
     acceptor: &TlsAcceptor,
     socket: TcpStream,
     buffer: usize,
-) -> io::Result<(impl Stream + use<>, [u8; 32])> {
+) -> io::Result<Proven> {
     let mut stream = acceptor
         .accept(BufReader::with_capacity(buffer, socket))
         .await?;
@@ -122,7 +128,11 @@ pub(crate) async fn accept(
         .1
         .peer_certificates()
         .and_then(|keys| raw_key(keys.first()?));
-    Ok((stream, key.ok_or(io::ErrorKind::PermissionDenied)?))
+    let key = key.ok_or(io::ErrorKind::PermissionDenied)?;
+    Ok(Proven {
+        connection: framing::split(stream),
+        key,
+    })
 }
 
 pub(crate) fn connector(identity: &Identity, server: &PublicIdentity) -> TlsConnector {
@@ -144,11 +154,25 @@ pub(crate) async fn connect(
     connector: &TlsConnector,
     socket: TcpStream,
 ) -> Result<impl Stream + use<>, Error> {
-    let failed = |error: io::Error| {
-        match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+    // The key is what is checked. An address as the name keeps SNI off the wire.
+    let name = ServerName::from(socket.peer_addr().map_err(handshake_failure)?.ip());
+    let socket = BufReader::with_capacity(CLIENT_READ_BUFFER, socket);
+    let mut stream = connector
+        .connect(name, socket)
+        .await
+        .map_err(handshake_failure)?;
+    stream
+        .get_mut()
+        .1
+        .set_buffer_limit(Some(CLIENT_READ_BUFFER));
+    Ok(stream)
+}
+
+fn handshake_failure(error: io::Error) -> Error {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(_)) => Error::Untrusted(
-            "the server does not hold the key in `server_key`; check the address, and that the file \
-             is this server's .pub"
+            "the server does not hold the key in `server_key`; check the address, and that the \
+             file is this server's .pub"
                 .into(),
         ),
         Some(other) => Error::Untrusted(format!(
@@ -157,16 +181,6 @@ pub(crate) async fn connect(
         )),
         None => Error::Connection(error.to_string()),
     }
-    };
-    // The key is what is checked. An address as the name keeps SNI off the wire.
-    let name = ServerName::from(socket.peer_addr().map_err(failed)?.ip());
-    let socket = BufReader::with_capacity(CLIENT_READ_BUFFER, socket);
-    let mut stream = connector.connect(name, socket).await.map_err(failed)?;
-    stream
-        .get_mut()
-        .1
-        .set_buffer_limit(Some(CLIENT_READ_BUFFER));
-    Ok(stream)
 }
 
 fn raw_key(der: &[u8]) -> Option<[u8; 32]> {
@@ -242,10 +256,8 @@ macro_rules! verify_signatures {
             key: &CertificateDer<'_>,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            let (key, algorithms) = (
-                SubjectPublicKeyInfoDer::from(&key[..]),
-                &PROVIDER.signature_verification_algorithms,
-            );
+            let key = SubjectPublicKeyInfoDer::from(&key[..]);
+            let algorithms = &PROVIDER.signature_verification_algorithms;
             verify_tls13_signature_with_raw_key(message, &key, signature, algorithms)
         }
 

@@ -7,34 +7,29 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsConnector;
 
-use crate::framing::{self, ReadError, Reader, Writer};
+use crate::framing::{self, Connection, ReadError};
 use crate::{Error, ProtocolError, tls};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
-pub(super) struct Connection {
-    pub reader: Reader,
-    pub writer: Writer,
-}
-
 impl Connection {
     /// Sends a frame and returns the next one from the server.
-    pub async fn ask(&mut self, frame: Vec<u8>, limit: usize) -> Result<Vec<u8>, Error> {
+    pub(super) async fn ask(&mut self, frame: Vec<u8>, limit: usize) -> Result<Vec<u8>, Error> {
         // If the write fails, what the server said last is the better explanation.
         let _ = self.writer.send(frame).await;
         self.reader
             .next(|| limit)
             .await
-            .map_err(|error| lost(error, "before it made an offer"))
+            .map_err(|error| lost(&error, "before it made an offer"))
     }
 
-    pub async fn leave(self, reason: &str) {
-        framing::part_with(self.reader, self.writer, wire::leave(reason)).await;
+    pub(super) async fn leave(self, reason: &str) {
+        self.part_with(wire::leave(reason)).await;
     }
 }
 
-pub(super) fn lost(error: ReadError, when: &str) -> Error {
+pub(super) fn lost(error: &ReadError, when: &str) -> Error {
     match error {
         ReadError::Size(error) => ProtocolError::Protocol(format!(
             "the server does not speak the FastSecAgg protocol: {error}"
@@ -52,7 +47,8 @@ pub(super) async fn connect(
     tls: Option<&TlsConnector>,
     patience: Duration,
 ) -> Result<Connection, Error> {
-    let (mut pause, mut cause) = (FIRST_PAUSE, "no answer".to_owned());
+    let mut pause = FIRST_PAUSE;
+    let mut cause = "no answer".to_owned();
     let attempts = async {
         loop {
             match attempt(address, name, tls).await {
@@ -86,11 +82,10 @@ async fn attempt(
     if socket.local_addr().map_err(unreachable)? == socket.peer_addr().map_err(unreachable)? {
         return Err(unreachable(std::io::ErrorKind::ConnectionRefused.into()));
     }
-    let (reader, writer) = match tls {
+    let mut connection = match tls {
         Some(connector) => framing::split(tls::connect(connector, socket).await?),
         None => framing::split(socket),
     };
-    let mut connection = Connection { reader, writer };
     let hello = Hello {
         min_version: VERSION,
         max_version: VERSION,

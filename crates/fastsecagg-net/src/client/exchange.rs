@@ -1,23 +1,23 @@
-//! One aggregation on the client: computing, sending and receiving all overlap.
+//! One aggregation on the client. It moves frames between a session and a link, and computing,
+//! sending and receiving all overlap.
 
 use std::pin::Pin;
 use std::time::Duration;
 
 use fastsecagg_proto::Session;
-use fastsecagg_proto::driver::Sizes;
+use fastsecagg_proto::driver::{Sizes, system_rng};
 use fastsecagg_proto::wire::Kind;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
 use super::ClientStatus;
-use super::connect::{Connection, lost};
-use super::fault::{Actor, Fault};
-use crate::compute::{offload, timed};
-use crate::{Completion, Error, Phase, Plan, ProtocolError};
-use fastsecagg_proto::driver::system_rng;
+use super::connect::lost;
+use super::guard::Permit;
+use super::link::{Link, Transfer};
+use crate::compute::{Timed, offload, timed};
+use crate::framing::ReadError;
+use crate::{Completion, Error, Offer, Phase, Plan, ProtocolError};
 
-/// More shares are made when no more than this waits to be sent.
-const SEND_AHEAD: usize = 256 << 10;
 /// Reading pauses when this much waits to be opened.
 const RECEIVE_AHEAD: usize = 8 << 20;
 /// Opening this much, or sharing one stripe for this many clients, takes well under a millisecond.
@@ -25,7 +25,44 @@ const RECEIVE_AHEAD: usize = 8 << 20;
 const LIGHT_WORK: usize = 512 << 10;
 const LIGHT_COHORT: usize = 2048;
 
-type Step = ((Session, Result<(), ProtocolError>), Duration);
+pub(super) struct Exchange<'a> {
+    offer: Offer,
+    /// Until the first share is about to leave.
+    permit: Option<Permit>,
+    status: &'a watch::Sender<ClientStatus>,
+    inflow: Inflow,
+    phase: Phase,
+    deadline: Instant,
+}
+
+/// Frames from the server that the session has not had yet.
+#[derive(Default)]
+struct Inflow {
+    frames: Frames,
+    end: Option<End>,
+}
+
+#[derive(Default)]
+struct Frames {
+    list: Vec<Vec<u8>>,
+    /// Their total size. Adding it up for each frame would let a flood of tiny ones cost its square.
+    bytes: usize,
+}
+
+enum End {
+    /// After `Done` or `Dismiss`, the stream belongs to the next aggregation.
+    LastFrame,
+    Lost(ReadError),
+}
+
+/// One piece of computation: frames to take, and perhaps shares to make.
+struct Job {
+    session: Session,
+    frames: Frames,
+    upload: bool,
+}
+
+type Work = Pin<Box<dyn Future<Output = Timed<Result<Session, ProtocolError>>> + Send>>;
 
 /// How long the server may take to end this phase. The slack covers transit and a busy server.
 fn patience(plan: &Plan, phase: Phase) -> Duration {
@@ -39,111 +76,152 @@ fn patience(plan: &Plan, phase: Phase) -> Duration {
     allowed + round / 2 + Duration::from_secs(5)
 }
 
-fn step(
-    mut session: Session,
-    frames: Vec<Vec<u8>>,
-    upload: bool,
-) -> (Session, Result<(), ProtocolError>) {
-    let result = session.handle(&frames, &mut system_rng());
-    let result = result.and_then(|()| if upload { session.upload() } else { Ok(()) });
-    (session, result)
-}
+impl<'a> Exchange<'a> {
+    pub fn new(offer: Offer, permit: Permit, status: &'a watch::Sender<ClientStatus>) -> Self {
+        Self {
+            phase: Phase::Keys,
+            deadline: Instant::now() + patience(offer.plan(), Phase::Keys),
+            offer,
+            permit: Some(permit),
+            status,
+            inflow: Inflow::default(),
+        }
+    }
 
-/// No share leaves unless `before_upload` has succeeded.
-pub(super) async fn run(
-    connection: &mut Connection,
-    session: Session,
-    before_upload: impl Future<Output = Result<(), Error>>,
-    fault: Option<Fault>,
-    status: &watch::Sender<ClientStatus>,
-) -> Result<Completion, Error> {
-    let mut before_upload = Some(before_upload);
-    let offer = session.offer().clone();
-    let (plan, mut actor) = (offer.plan(), Actor::new(fault, offer.plan()));
-    let (mut phase, mut deadline) = (Phase::Keys, Instant::now() + patience(plan, Phase::Keys));
-    let light_stripes = !plan.is_large() && plan.layout().length() <= LIGHT_COHORT;
-    let (mut idle, mut job) = (
-        Some(session),
-        None::<Pin<Box<dyn Future<Output = Step> + Send>>>,
-    );
-    let (mut received, mut received_bytes) = (Vec::<Vec<u8>>::new(), 0);
-    // After the aggregation's last frame, the stream belongs to the next aggregation.
-    let (mut reading, mut writing, mut loss) = (true, true, None);
-
-    loop {
-        if let Some(mut session) = idle.take() {
+    pub async fn run(
+        mut self,
+        link: &mut impl Link,
+        mut session: Session,
+    ) -> Result<Completion, Error> {
+        loop {
             if let Some(completion) = session.completion() {
                 return Ok(completion.clone());
             }
-            if session.phase() != phase {
-                phase = session.phase();
-                deadline = Instant::now() + patience(plan, phase);
-                tracing::debug!("{phase} begins");
+            self.follow_phase(session.phase());
+            self.send(link, &mut session).await?;
+            let job = self.next_job(link, session).await?;
+            session = self.work(link, job).await?;
+        }
+    }
+
+    fn follow_phase(&mut self, phase: Phase) {
+        if phase != self.phase {
+            self.phase = phase;
+            self.deadline = Instant::now() + patience(self.offer.plan(), phase);
+            tracing::debug!("{phase} begins");
+        }
+        self.status.send_modify(|status| status.phase = Some(phase));
+    }
+
+    async fn send(&mut self, link: &mut impl Link, session: &mut Session) -> Result<(), Error> {
+        while let Some(frame) = session.poll_transmit() {
+            // The update is spent on record before its first share leaves.
+            if let Some(permit) = self
+                .permit
+                .take_if(|_| Kind::of(&frame) == Some(Kind::Shares))
+            {
+                permit.redeem().await?;
             }
-            status.send_modify(|status| status.phase = Some(phase));
-            while let Some(frame) = session.poll_transmit() {
-                let is_share = Kind::of(&frame) == Some(Kind::Shares);
-                if let Some(record) = before_upload.take_if(|_| is_share) {
-                    record.await?;
-                }
-                actor.send(connection, frame, deadline).await?;
-            }
-            let upload = reading
-                && writing
-                && session.is_uploading()
-                && connection.writer.queued() <= SEND_AHEAD;
-            if upload || !received.is_empty() {
-                let light = received_bytes <= LIGHT_WORK
-                    && received
-                        .iter()
-                        .all(|frame| Kind::of(frame) == Some(Kind::Relay));
-                let frames = std::mem::take(&mut received);
-                received_bytes = 0;
-                job = Some(if light && (light_stripes || !upload) {
-                    Box::pin(std::future::ready(timed(|| step(session, frames, upload))))
-                } else {
-                    Box::pin(offload(move || step(session, frames, upload)))
+            link.queue(frame, self.deadline).await?;
+        }
+        Ok(())
+    }
+
+    /// Moves frames until the session has something to do.
+    async fn next_job(&mut self, link: &mut impl Link, session: Session) -> Result<Job, Error> {
+        loop {
+            let upload = self.inflow.end.is_none() && session.is_uploading() && link.has_room();
+            if upload || !self.inflow.frames.list.is_empty() {
+                let frames = std::mem::take(&mut self.inflow.frames);
+                return Ok(Job {
+                    session,
+                    frames,
+                    upload,
                 });
-            } else if let Some(error) = loss.take() {
-                return Err(lost(error, &format!("in {phase}")));
-            } else {
-                idle = Some(session);
+            }
+            if let Some(End::Lost(error)) = &self.inflow.end {
+                return Err(lost(error, &format!("in {}", self.phase)));
+            }
+            tokio::select! {
+                transfer = link.transfer(self.read_limit()) => self.note(transfer),
+                () = sleep_until(self.deadline) => return Err(self.silence()),
             }
         }
-        let (Connection { reader, writer }, link_free) = (&mut *connection, actor.link_free());
-        tokio::select! {
-            Some(((session, result), compute)) = async { Some(job.as_mut()?.await) } => {
-                status.send_modify(|status| status.compute += compute);
-                result?;
-                (idle, job) = (Some(session), None);
-            }
-            written = writer.write_some(actor.write_size()), if writing && link_free.is_none() && !writer.is_idle() => {
-                // If the write fails, what the server said last is the better explanation.
-                writing = written.is_ok();
-                let written = written.unwrap_or(0);
-                status.send_modify(|status| status.bytes_out += written as u64);
-                actor.carried(written);
-            }
-            frame = reader.next(|| plan.server_frame_limit()), if reading && link_free.is_none() && received_bytes < RECEIVE_AHEAD => {
-                match frame {
-                    Ok(frame) => {
-                        reading = !matches!(Kind::of(&frame), Some(Kind::Done | Kind::Dismiss));
-                        status.send_modify(|status| status.bytes_in += frame.len() as u64);
-                        actor.carried(frame.len());
-                        received_bytes += frame.len();
-                        received.push(frame);
-                    }
-                    Err(error) => (reading, loss) = (false, Some(error)),
+    }
+
+    /// Moves frames while the session computes.
+    async fn work(&mut self, link: &mut impl Link, job: Job) -> Result<Session, Error> {
+        let mut work = job.start(self.offer.plan());
+        loop {
+            tokio::select! {
+                done = &mut work => {
+                    self.status.send_modify(|status| status.compute += done.cpu_time);
+                    return Ok(done.value?);
                 }
-            }
-            () = sleep_until(link_free.map_or(deadline, |free| free.min(deadline))), if job.is_none() || link_free.is_some() => {
-                if Instant::now() >= deadline {
-                    return Err(Error::Connection(format!(
-                        "the server fell silent in {phase}, well past its own deadline; this client \
-                         does not resubmit by itself"
-                    )));
-                }
+                transfer = link.transfer(self.read_limit()) => self.note(transfer),
             }
         }
+    }
+
+    fn read_limit(&self) -> Option<usize> {
+        let may_read = self.inflow.end.is_none() && self.inflow.frames.bytes < RECEIVE_AHEAD;
+        may_read.then(|| self.offer.plan().server_frame_limit())
+    }
+
+    fn note(&mut self, transfer: Transfer) {
+        match transfer {
+            Transfer::Sent { bytes } => self
+                .status
+                .send_modify(|status| status.bytes_out += bytes as u64),
+            Transfer::Received(frame) => {
+                self.status
+                    .send_modify(|status| status.bytes_in += frame.len() as u64);
+                if matches!(Kind::of(&frame), Some(Kind::Done | Kind::Dismiss)) {
+                    self.inflow.end = Some(End::LastFrame);
+                }
+                self.inflow.frames.push(frame);
+            }
+            Transfer::Lost(error) => self.inflow.end = Some(End::Lost(error)),
+        }
+    }
+
+    fn silence(&self) -> Error {
+        Error::Connection(format!(
+            "the server fell silent in {}, well past its own deadline; this client does not \
+             resubmit by itself",
+            self.phase
+        ))
+    }
+}
+
+impl Frames {
+    fn push(&mut self, frame: Vec<u8>) {
+        self.bytes += frame.len();
+        self.list.push(frame);
+    }
+}
+
+impl Job {
+    fn start(self, plan: &Plan) -> Work {
+        let light_frames = self.frames.bytes <= LIGHT_WORK
+            && self
+                .frames
+                .list
+                .iter()
+                .all(|frame| Kind::of(frame) == Some(Kind::Relay));
+        let light_stripes = !plan.is_large() && plan.layout().length() <= LIGHT_COHORT;
+        if light_frames && (light_stripes || !self.upload) {
+            Box::pin(std::future::ready(timed(|| self.run())))
+        } else {
+            Box::pin(offload(|| self.run()))
+        }
+    }
+
+    fn run(mut self) -> Result<Session, ProtocolError> {
+        self.session.handle(&self.frames.list, &mut system_rng())?;
+        if self.upload {
+            self.session.upload()?;
+        }
+        Ok(self.session)
     }
 }

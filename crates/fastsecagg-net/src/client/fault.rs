@@ -9,8 +9,8 @@ use fastsecagg_proto::wire::{self, Kind};
 use rustix::process::{Signal, getpid, kill_process};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-use super::connect::Connection;
-use crate::framing::LINGER;
+use super::link::{Link, Transfer};
+use crate::framing::{Connection, LINGER};
 use crate::{Error, Plan};
 
 /// A moment in an aggregation.
@@ -86,85 +86,30 @@ impl Fault {
     }
 }
 
-/// Stands between a session and its connection. Without a fault it only passes frames on.
-pub(super) struct Actor {
+/// A link that acts out a fault, and otherwise only passes frames on.
+pub(super) struct Faulty<'a> {
+    connection: &'a mut Connection,
+    /// Until it has been acted out.
     fault: Option<Fault>,
     /// Bytes of shares until the middle of the smallest possible upload.
     to_middle: u64,
-    /// The rate of a throttled link, and when it is free again.
-    throttle: Option<(u64, Instant)>,
+    throttle: Option<Throttle>,
 }
 
-impl Actor {
-    pub fn new(fault: Option<Fault>, plan: &Plan) -> Self {
-        let to_middle = plan.share_bytes() * (plan.quorum() as u64 - 1) / 2;
+struct Throttle {
+    bytes_per_second: u64,
+    /// When the link has carried all that has passed so far.
+    free_at: Instant,
+}
+
+impl<'a> Faulty<'a> {
+    pub fn new(connection: &'a mut Connection, fault: Fault, plan: &Plan) -> Self {
         Self {
-            fault,
-            to_middle,
+            connection,
+            fault: Some(fault),
+            to_middle: plan.share_bytes() * (plan.quorum() as u64 - 1) / 2,
             throttle: None,
         }
-    }
-
-    pub async fn send(
-        &mut self,
-        connection: &mut Connection,
-        frame: Vec<u8>,
-        deadline: Instant,
-    ) -> Result<(), Error> {
-        let (Connection { reader, writer }, mut frame) = (connection, Bytes::from(frame));
-        let due = self
-            .fault
-            .and_then(|fault| Some((fault, self.cut(fault.stage, &frame)?)));
-        if let Some((Fault { stage, action }, cut)) = due {
-            tracing::info!("acting out its fault at stage `{stage}`");
-            self.fault = None;
-            if cut > 0 {
-                writer.push(frame.split_to(cut));
-            } else if action == FaultAction::Exit {
-                writer.push(wire::leave(&Error::Left(stage).to_string()));
-            }
-            let _ = timeout_at(deadline, writer.flush()).await;
-            match action {
-                FaultAction::Delay(pause) => {
-                    sleep_until(
-                        Instant::now()
-                            .checked_add(pause)
-                            .map_or(deadline, |end| end.min(deadline)),
-                    )
-                    .await
-                }
-                FaultAction::Throttle(rate) => self.throttle = Some((rate.max(1), Instant::now())),
-                FaultAction::Exit => drop(
-                    timeout(LINGER, async {
-                        tokio::join!(writer.finish(), reader.drain())
-                    })
-                    .await,
-                ),
-                FaultAction::Hang => {
-                    // Until the server gives up on this client or on the aggregation.
-                    let dismissed = async {
-                        while reader
-                            .next(|| wire::MAX_FRAME)
-                            .await
-                            .is_ok_and(|frame| Kind::of(&frame) != Some(Kind::Dismiss))
-                        {
-                        }
-                    };
-                    drop(timeout_at(deadline, dismissed).await);
-                }
-                FaultAction::Kill => drop(kill_process(getpid(), Signal::KILL)),
-                FaultAction::Freeze => drop(kill_process(getpid(), Signal::STOP)),
-                FaultAction::Vanish => {}
-            }
-            if !matches!(
-                action,
-                FaultAction::Freeze | FaultAction::Delay(_) | FaultAction::Throttle(_)
-            ) {
-                return Err(Error::Left(stage));
-            }
-        }
-        writer.push(frame);
-        Ok(())
     }
 
     /// How much of this frame goes out before the stage is reached, if it is reached here.
@@ -184,21 +129,86 @@ impl Actor {
         }
     }
 
-    /// When a throttled link can be used again, if not now.
-    pub fn link_free(&self) -> Option<Instant> {
-        self.throttle
-            .map(|(_, free)| free)
-            .filter(|&free| free > Instant::now())
-    }
-
-    pub fn write_size(&self) -> usize {
-        self.throttle
-            .map_or(usize::MAX, |(rate, _)| (rate / 20).max(1) as usize)
-    }
-
-    pub fn carried(&mut self, bytes: usize) {
-        if let Some((rate, free)) = &mut self.throttle {
-            *free = Instant::now() + Duration::from_secs_f64(bytes as f64 / *rate as f64);
+    /// Returns whether the client goes on.
+    async fn act(&mut self, action: FaultAction, deadline: Instant) -> bool {
+        let Connection { reader, writer } = &mut *self.connection;
+        match action {
+            FaultAction::Exit => {
+                let _ = timeout(LINGER, async {
+                    tokio::join!(writer.finish(), reader.drain())
+                })
+                .await;
+            }
+            FaultAction::Hang => {
+                // Until the server gives up on this client or on the aggregation.
+                while let Ok(Ok(frame)) =
+                    timeout_at(deadline, reader.next(|| wire::MAX_FRAME)).await
+                    && Kind::of(&frame) != Some(Kind::Dismiss)
+                {}
+            }
+            FaultAction::Vanish => {}
+            FaultAction::Kill => drop(kill_process(getpid(), Signal::KILL)),
+            FaultAction::Freeze => drop(kill_process(getpid(), Signal::STOP)),
+            FaultAction::Delay(pause) => {
+                let end = Instant::now().checked_add(pause).unwrap_or(deadline);
+                sleep_until(end.min(deadline)).await;
+            }
+            FaultAction::Throttle(rate) => {
+                self.throttle = Some(Throttle {
+                    bytes_per_second: rate.max(1),
+                    free_at: Instant::now(),
+                });
+            }
         }
+        matches!(
+            action,
+            FaultAction::Freeze | FaultAction::Delay(_) | FaultAction::Throttle(_)
+        )
+    }
+}
+
+impl Link for Faulty<'_> {
+    async fn queue(&mut self, frame: Vec<u8>, deadline: Instant) -> Result<(), Error> {
+        let mut frame = Bytes::from(frame);
+        if let Some(Fault { stage, action }) = self.fault
+            && let Some(cut) = self.cut(stage, &frame)
+        {
+            tracing::info!("acting out its fault at stage `{stage}`");
+            self.fault = None;
+            let writer = &mut self.connection.writer;
+            if cut > 0 {
+                writer.push(frame.split_to(cut));
+            } else if action == FaultAction::Exit {
+                writer.push(wire::leave(&Error::Left(stage).to_string()));
+            }
+            let _ = timeout_at(deadline, writer.flush()).await;
+            if !self.act(action, deadline).await {
+                return Err(Error::Left(stage));
+            }
+        }
+        self.connection.writer.push(frame);
+        Ok(())
+    }
+
+    fn has_room(&self) -> bool {
+        self.connection.has_room()
+    }
+
+    async fn transfer(&mut self, read_limit: Option<usize>) -> Transfer {
+        let Some(throttle) = &mut self.throttle else {
+            return self.connection.transfer(read_limit).await;
+        };
+        sleep_until(throttle.free_at).await;
+        // A twentieth of a second's worth at a time.
+        let most = (throttle.bytes_per_second / 20).max(1) as usize;
+        let transfer = self.connection.transfer_at_most(most, read_limit).await;
+        let bytes = match &transfer {
+            Transfer::Sent { bytes } => *bytes,
+            Transfer::Received(frame) => frame.len(),
+            Transfer::Lost(_) => 0,
+        };
+        let seconds = bytes as f64 / throttle.bytes_per_second as f64;
+        throttle.free_at = Instant::now() + Duration::from_secs_f64(seconds);
+        transfer
     }
 }

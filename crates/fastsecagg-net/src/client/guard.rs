@@ -1,13 +1,16 @@
 //! One update, one sum. Two sums that hold the same update and differ by one member reveal that
 //! member, so the client checks its ledger before it takes a seat, and again as it starts to upload.
 
+use std::sync::{Arc, Mutex};
+
 use fastsecagg_proto::driver::{self, system_rng};
 use fastsecagg_proto::{Client as Machine, Session};
 use fastsecagg_tensor::Error as InputError;
 use fastsecagg_tensor::codec::fingerprint;
 
-use super::ledger::{self, History, Ledger, Upload};
+use super::ledger::{self, History, Ledger, Locked, Upload};
 use super::{ClientOptions, Submission};
+use crate::compute::{lock, offload};
 use crate::{ClientSettings, Error, Offer, ProtocolError};
 
 /// What a client does with an update that its ledger lists as sent.
@@ -37,6 +40,8 @@ pub(super) struct Guard {
     complaint: Option<String>,
     resubmit: Resubmit,
     roster_mode: bool,
+    /// The highest number for which a share may have left.
+    last_upload: Arc<Mutex<Option<u64>>>,
 }
 
 /// An update that may take a seat.
@@ -48,8 +53,8 @@ pub(super) struct Admitted {
 
 /// Must be redeemed before the first share leaves.
 pub(super) struct Permit {
-    record: Option<(Ledger, Upload)>,
-    resubmit: Resubmit,
+    guard: Guard,
+    upload: Upload,
 }
 
 impl Guard {
@@ -60,6 +65,7 @@ impl Guard {
             complaint: None,
             resubmit: options.resubmit,
             roster_mode: settings.identity().is_some(),
+            last_upload: Arc::default(),
         };
         if let Some(state_dir) = &options.state_dir {
             guard.ledger = Some(Ledger::open(state_dir, name)?);
@@ -83,93 +89,110 @@ impl Guard {
         Ok(guard)
     }
 
+    pub fn last_upload(&self) -> Option<u64> {
+        *lock(&self.last_upload)
+    }
+
     /// Holds a submission to the ledger and then to the offer. It blocks.
     pub fn admit(
-        &self,
+        self,
         machine: &mut Machine,
         offer: Offer,
         submission: &Submission,
     ) -> Result<Admitted, Error> {
-        let Submission {
-            update,
-            weight,
-            context,
-            ..
-        } = submission;
-        let limits = driver::limits(machine, &offer);
-        let iteration = offer.iteration();
-        let mut accept =
-            |offer| machine.accept(offer, update, *weight, *context, &mut system_rng());
-        let Some(ledger) = &self.ledger else {
-            return Ok(self.admitted(accept(offer)?, None, self.complaint.as_deref()));
+        let mut upload = Upload {
+            iteration: offer.iteration(),
+            fingerprint: 0,
+        };
+        let mut warning = self.complaint.clone();
+        let session = if let Some(ledger) = &self.ledger {
+            upload.fingerprint = fingerprint(&submission.update);
+            let locked = ledger.lock()?;
+            let history = locked.history(upload)?;
+            refuse_repeat(self.resubmit, history, upload.iteration)?;
+            warning = (history != History::Unsent).then(|| REPEATED.into());
+            if self.roster_mode && self.resubmit != Resubmit::Allow {
+                answer_on_record(&locked, machine, offer, submission, upload.fingerprint)?
+            } else {
+                answer(machine, offer, submission)?
+            }
+        } else {
+            answer(machine, offer, submission)?
         };
 
-        let upload = Upload {
-            iteration,
-            fingerprint: fingerprint(update),
-        };
-        let locked = ledger.lock()?;
-        let history = locked.history(upload)?;
-        refuse_repeat(self.resubmit, history, iteration)?;
-
-        let mut answers = locked.answers()?;
-        let counts_answers = self.roster_mode && self.resubmit != Resubmit::Allow;
-        if counts_answers {
-            answers.check(&limits, *weight, upload.fingerprint)?;
-        }
-        let accepted = accept(offer);
-        let answered = matches!(accepted, Ok(_) | Err(ProtocolError::Input(_)));
-        let values_fit = match &accepted {
-            Ok(_) => Some(true),
-            _ if *weight > limits.max_weight => None,
-            Err(ProtocolError::Input(InputError::Value { .. })) => Some(false),
-            Err(_) => None,
-        };
-        if counts_answers
-            && answered
-            && answers.note(&limits, *weight, upload.fingerprint, values_fit)
-        {
-            locked.save(&answers)?;
-        }
-        let warning = (history != History::Unsent).then_some(REPEATED);
-        Ok(self.admitted(accepted?, Some((ledger.clone(), upload)), warning))
-    }
-
-    fn admitted(
-        &self,
-        session: Session,
-        record: Option<(Ledger, Upload)>,
-        warning: Option<&str>,
-    ) -> Admitted {
         let mut warnings = session.warnings();
         if self.resubmit != Resubmit::Allow {
-            warnings.extend(warning.map(str::to_owned));
+            warnings.extend(warning);
         }
-        Admitted {
+        Ok(Admitted {
             session,
             warnings,
             permit: Permit {
-                record,
-                resubmit: self.resubmit,
+                guard: self,
+                upload,
             },
-        }
+        })
     }
 }
 
-impl Permit {
-    /// Whether [`Permit::redeem`] waits for a disk.
-    pub fn blocks(&self) -> bool {
-        self.record.is_some()
-    }
+fn answer(
+    machine: &mut Machine,
+    offer: Offer,
+    submission: &Submission,
+) -> Result<Session, ProtocolError> {
+    let Submission {
+        update,
+        weight,
+        context,
+        ..
+    } = submission;
+    machine.accept(offer, update, *weight, *context, &mut system_rng())
+}
 
+/// Check A5 across restarts. The answer is on the disk before the server hears it.
+fn answer_on_record(
+    ledger: &Locked<'_>,
+    machine: &mut Machine,
+    offer: Offer,
+    submission: &Submission,
+    fingerprint: u128,
+) -> Result<Session, Error> {
+    let weight = submission.weight;
+    let limits = driver::limits(machine, &offer);
+    let mut answers = ledger.answers()?;
+    answers.check(&limits, weight, fingerprint)?;
+
+    let answered = answer(machine, offer, submission);
+    let values_fit = match &answered {
+        Ok(_) => Some(true),
+        Err(ProtocolError::Input(InputError::Value { .. })) if weight <= limits.max_weight => {
+            Some(false)
+        }
+        Err(ProtocolError::Input(_)) => None,
+        // It declined without looking at the weight either.
+        Err(_) => return Ok(answered?),
+    };
+    if answers.note(&limits, weight, fingerprint, values_fit) {
+        ledger.save(&answers)?;
+    }
+    Ok(answered?)
+}
+
+impl Permit {
     /// Records the upload. Another process may have made the same one since it was admitted.
-    pub fn redeem(self) -> Result<(), Error> {
-        let Some((ledger, upload)) = self.record else {
+    pub async fn redeem(self) -> Result<(), Error> {
+        let Self { guard, upload } = self;
+        let highest = guard.last_upload().max(Some(upload.iteration));
+        *lock(&guard.last_upload) = highest;
+        let Some(ledger) = guard.ledger else {
             return Ok(());
         };
-        let locked = ledger.lock()?;
-        refuse_repeat(self.resubmit, locked.history(upload)?, upload.iteration)?;
-        locked.record(upload)
+        let record = move || {
+            let locked = ledger.lock()?;
+            refuse_repeat(guard.resubmit, locked.history(upload)?, upload.iteration)?;
+            locked.record(upload)
+        };
+        offload(record).await.value
     }
 }
 

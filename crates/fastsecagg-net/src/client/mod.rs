@@ -5,9 +5,10 @@ mod exchange;
 mod fault;
 mod guard;
 mod ledger;
+mod link;
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use fastsecagg_proto::Client as Machine;
@@ -15,12 +16,14 @@ use fastsecagg_proto::wire::{self, Join, Message};
 use tokio::sync::watch;
 use tokio_rustls::TlsConnector;
 
-use crate::compute::offload;
+use crate::compute::{lock, offload};
+use crate::framing::Connection;
 use crate::{
     ClientSettings, Completion, Context, Dismissal, Error, Offer, Phase, ProtocolError,
     PublicIdentity, Tensors, tls,
 };
-use connect::Connection;
+use exchange::Exchange;
+use fault::Faulty;
 pub use fault::{Fault, FaultAction, Stage};
 pub use guard::Resubmit;
 use guard::{Admitted, Guard};
@@ -113,8 +116,6 @@ pub struct Client {
     connection: Option<Connection>,
     /// The earliest aggregation to ask for next.
     next_iteration: u64,
-    /// The highest number for which a share may have left.
-    last_upload: Option<u64>,
     status: watch::Sender<ClientStatus>,
 }
 
@@ -158,7 +159,6 @@ impl Client {
             machine: Arc::new(Mutex::new(Machine::new(settings))),
             connection: None,
             next_iteration: 0,
-            last_upload: None,
             status,
         })
     }
@@ -186,10 +186,10 @@ impl Client {
     /// Its number is above any that this client has uploaded for, whatever the server does. For a
     /// server that has been restarted and counts from 1 again, make a new client.
     pub async fn invitation(&mut self) -> Result<Invitation<'_>, Error> {
-        self.await_offer(self.last_upload).await
+        self.await_offer(self.guard.last_upload()).await
     }
 
-    /// Declines an offer whose number is below the one asked for, or not above `after`.
+    /// Check A3: declines an offer whose number is below the one asked for, or not above `after`.
     async fn await_offer(&mut self, after: Option<u64>) -> Result<Invitation<'_>, Error> {
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
@@ -237,6 +237,43 @@ impl Client {
         .await
     }
 
+    async fn take_part(
+        &mut self,
+        connection: &mut Connection,
+        offer: Offer,
+        submission: Submission,
+    ) -> Result<Completion, Error> {
+        let fault = submission.fault;
+        let machine = self.machine.clone();
+        let guard = self.guard.clone();
+        let admission = offload(move || guard.admit(&mut lock(&machine), offer, &submission)).await;
+        let Admitted {
+            session,
+            warnings,
+            permit,
+        } = admission.value?;
+        for warning in &warnings {
+            tracing::warn!("{warning}");
+        }
+        self.status.send_replace(ClientStatus {
+            compute: admission.cpu_time,
+            warnings,
+            ..ClientStatus::default()
+        });
+
+        let offer = session.offer().clone();
+        self.next_iteration = offer.iteration().saturating_add(1);
+        let exchange = Exchange::new(offer.clone(), permit, &self.status);
+        match fault {
+            Some(fault) => {
+                exchange
+                    .run(&mut Faulty::new(connection, fault, offer.plan()), session)
+                    .await
+            }
+            None => exchange.run(connection, session).await,
+        }
+    }
+
     /// Keeps the connection after an abort. Otherwise leaves, saying why if the server cannot know.
     async fn recover(&mut self, mut connection: Connection, error: Error) -> Error {
         connection.writer.abandon();
@@ -257,10 +294,6 @@ impl Client {
         }
         error
     }
-}
-
-fn lock(machine: &Mutex<Machine>) -> MutexGuard<'_, Machine> {
-    machine.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Invitation<'_> {
@@ -296,46 +329,7 @@ impl Invitation<'_> {
             mut connection,
             offer,
         } = self;
-        let fault = submission.fault;
-        let machine = client.machine.clone();
-        let guard = client.guard.clone();
-        let (admitted, compute) =
-            offload(move || guard.admit(&mut lock(&machine), offer, &submission)).await;
-        let result = match admitted {
-            Ok(Admitted {
-                session,
-                warnings,
-                permit,
-            }) => {
-                warnings
-                    .iter()
-                    .for_each(|warning| tracing::warn!("{warning}"));
-                client.status.send_replace(ClientStatus {
-                    compute,
-                    warnings,
-                    ..ClientStatus::default()
-                });
-                client.next_iteration = iteration.saturating_add(1);
-                let last_upload = &mut client.last_upload;
-                let before_upload = async move {
-                    *last_upload = Some(iteration).max(*last_upload);
-                    if permit.blocks() {
-                        offload(|| permit.redeem()).await.0
-                    } else {
-                        Ok(())
-                    }
-                };
-                exchange::run(
-                    &mut connection,
-                    session,
-                    before_upload,
-                    fault,
-                    &client.status,
-                )
-                .await
-            }
-            Err(error) => Err(error),
-        };
+        let result = client.take_part(&mut connection, offer, submission).await;
         match result {
             Ok(completion) => {
                 client.connection = Some(connection);

@@ -56,7 +56,8 @@ impl Backlog {
 impl Store {
     pub fn new(plan: &Plan, options: &ServerOptions) -> Result<Self, Error> {
         let file = tempfile::tempfile_in(&options.spool_dir).map_err(|error| {
-            let (directory, cause) = (options.spool_dir.display(), io::Error::from(error.kind()));
+            let directory = options.spool_dir.display();
+            let cause = io::Error::from(error.kind());
             Error::settings(format!(
                 "cannot create the spool in {directory}: {cause}; choose another `spool_dir`"
             ))
@@ -125,7 +126,8 @@ impl Store {
         self.free_slots.push(slot);
         self.spool_bytes -= len as u64;
         if self.spool_bytes == 0 && self.file.set_len(0).is_ok() {
-            (self.slots, self.free_slots) = (0, Vec::new());
+            self.slots = 0;
+            self.free_slots = Vec::new();
         }
     }
 }

@@ -1,6 +1,7 @@
 //! One client's connection: the handshake, then frames to and from the hub.
 
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 
 use fastsecagg_proto::PeerId;
@@ -9,53 +10,66 @@ use fastsecagg_proto::wire::{self, Frame, Hello, MAX_SMALL_FRAME, VERSION};
 use tokio::net::TcpStream;
 use tokio::time::{sleep_until, timeout};
 
-use super::hub::{Hub, Next, Signals};
-use crate::framing::{self, LINGER, ReadError, Reader, Writer};
+use super::hub::{Admitted, Hub, Next, Signals};
+use crate::framing::{self, Connection, LINGER, ReadError, Reader, Writer};
 use crate::{Dismissal, DropCause, tls};
 
 /// Bytes that a reader takes before it lets the writers run. Without turns, shares would pile up
 /// in the relay while their recipients sat ready.
 const TURN_BYTES: usize = 64 << 10;
 
+const STRANGER: &str =
+    "its identity is not on the server's roster; add its .pub line to every copy of the roster";
+const NEEDS_ROSTER_MODE: &str =
+    "the server runs roster mode; give this client `identity`, `roster` and `server_key`";
+
+/// A connection that has said who it is.
+struct Greeted {
+    name: String,
+    connection: Connection,
+}
+
 pub(super) async fn serve(
     hub: Arc<Hub>,
-    peer: PeerId,
-    signals: Arc<Signals>,
+    admitted: Admitted,
     socket: TcpStream,
     address: SocketAddr,
 ) {
-    let converse = async {
-        match timeout(
-            hub.handshake_timeout,
-            Box::pin(handshake(&hub, socket, address)),
-        )
-        .await
-        {
-            Ok(Some((name, mut reader, mut writer))) => {
-                tracing::debug!(client = name, %address, "connected");
-                hub.lock().welcome(peer, name, hub.handshake_timeout);
-                let (read, write) = (
-                    read(&hub, peer, &mut reader),
-                    write(&hub, peer, &signals, &mut writer),
-                );
-                tokio::pin!(read, write);
-                tokio::select! {
-                    () = &mut read => drop(write.await),
-                    // After a failed write, the peer's last words may still be there to read.
-                    linger = &mut write => if linger { drop(timeout(LINGER, read).await) },
-                }
-            }
-            Ok(None) => {}
-            Err(_) => {
-                tracing::debug!(%address, "closed a connection that did not introduce itself")
-            }
-        }
-    };
     tokio::select! {
-        () = converse => {}
-        () = cut_off(&signals) => {}
+        () = converse(&hub, &admitted, socket, address) => {}
+        () = cut_off(&admitted.signals) => {}
     }
-    hub.lock().forget(peer);
+    hub.lock().forget(admitted.peer);
+}
+
+async fn converse(hub: &Hub, admitted: &Admitted, socket: TcpStream, address: SocketAddr) {
+    let greeting = Box::pin(handshake(hub, socket, address));
+    let Ok(greeted) = timeout(hub.handshake_timeout, greeting).await else {
+        return tracing::debug!(%address, "closed a connection that did not introduce itself");
+    };
+    let Some(Greeted {
+        name,
+        mut connection,
+    }) = greeted
+    else {
+        return;
+    };
+    tracing::debug!(client = name, %address, "connected");
+    hub.lock()
+        .welcome(admitted.peer, name, hub.handshake_timeout);
+
+    let mut reading = pin!(read(hub, admitted.peer, &mut connection.reader));
+    let mut writing = pin!(write(
+        hub,
+        admitted.peer,
+        &admitted.signals,
+        &mut connection.writer
+    ));
+    tokio::select! {
+        () = &mut reading => drop(writing.await),
+        // After a failed write, the peer's last words may still be there to read.
+        linger = &mut writing => if linger { drop(timeout(LINGER, reading).await) },
+    }
 }
 
 async fn cut_off(signals: &Signals) {
@@ -69,51 +83,54 @@ async fn cut_off(signals: &Signals) {
     }
 }
 
-/// Returns the client's name, or refuses it.
-async fn handshake(
-    hub: &Hub,
-    socket: TcpStream,
-    address: SocketAddr,
-) -> Option<(String, Reader, Writer)> {
-    let mut first = [0];
+/// Learns the client's name, or refuses it.
+async fn handshake(hub: &Hub, socket: TcpStream, address: SocketAddr) -> Option<Greeted> {
     framing::tune(&socket).ok()?;
+    let mut first = [0];
     socket
         .peek(&mut first)
         .await
         .ok()
         .filter(|&count| count > 0)?;
-    let ((mut reader, writer), member) = match (&hub.tls, first[0] == tls::FIRST_BYTE) {
-        (Some(acceptor), true) => {
-            let accepted =
-                tls::accept(acceptor, socket, hub.plan.frame_bytes().min(128 << 10)).await;
-            let (stream, key) = accepted
-                .inspect_err(|error| tracing::warn!(%address, "a TLS handshake failed: {error}"))
-                .ok()?;
-            let name = hub.plan.roster().and_then(|roster| roster.name_of(&key));
-            let stranger = "its identity is not on the server's roster; add its .pub line to every copy of the roster";
-            (framing::split(stream), name.map(Some).ok_or(stranger))
-        }
-        (Some(_), false) => {
-            let cure = "the server runs roster mode; give this client `identity`, `roster` and `server_key`";
-            (framing::split(socket), Err(cure))
-        }
-        (None, true) => (
-            framing::split(socket),
-            Err("it speaks TLS, and the server runs open mode"),
-        ),
-        (None, false) => (framing::split(socket), Ok(None)),
-    };
-    let name = match member {
-        Ok(member) => introduction(&mut reader)
-            .await
-            .map(|name| member.map_or(name, str::to_owned)),
-        Err(reason) => Err(reason.into()),
-    };
+    let speaks_tls = first[0] == tls::FIRST_BYTE;
+
+    let mut connection;
+    let name;
+    if let Some(acceptor) = hub.tls.as_ref().filter(|_| speaks_tls) {
+        let buffer = hub.plan.frame_bytes().min(128 << 10);
+        let accepted = tls::accept(acceptor, socket, buffer).await;
+        let proven = accepted
+            .inspect_err(|error| tracing::warn!(%address, "a TLS handshake failed: {error}"))
+            .ok()?;
+        connection = proven.connection;
+        // The name comes from the key, and not from what the client says.
+        name = match hub
+            .plan
+            .roster()
+            .and_then(|roster| roster.name_of(&proven.key))
+        {
+            Some(member) => introduction(&mut connection.reader)
+                .await
+                .map(|_| member.to_owned()),
+            None => Err(STRANGER.into()),
+        };
+    } else {
+        connection = framing::split(socket);
+        name = if speaks_tls {
+            Err("it speaks TLS, and the server runs open mode".into())
+        } else if hub.tls.is_some() {
+            Err(NEEDS_ROSTER_MODE.into())
+        } else {
+            introduction(&mut connection.reader).await
+        };
+    }
     match name {
-        Ok(name) => Some((name, reader, writer)),
+        Ok(name) => Some(Greeted { name, connection }),
         Err(reason) => {
             tracing::warn!(%address, "refused a connection: {reason}");
-            framing::part_with(reader, writer, wire::dismiss(Dismissal::Refused, &reason)).await;
+            connection
+                .part_with(wire::dismiss(Dismissal::Refused, &reason))
+                .await;
             None
         }
     }

@@ -1,6 +1,5 @@
 //! The listening socket, and the descriptors that its connections need.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,10 +20,8 @@ const BACKLOG: u32 = 65_535;
 
 /// Returns how many connections the server can hold.
 pub(super) fn reserve_descriptors(clients: usize) -> Result<usize, Error> {
-    let (wanted, needed) = (
-        2 * clients + SPARE_CONNECTIONS,
-        clients + 16 + OTHER_DESCRIPTORS,
-    );
+    let wanted = 2 * clients + SPARE_CONNECTIONS;
+    let needed = clients + 16 + OTHER_DESCRIPTORS;
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let target = ((wanted + OTHER_DESCRIPTORS) as u64).min(maximum.unwrap_or(u64::MAX));
     let mut limit = current.unwrap_or(u64::MAX);
@@ -49,10 +46,7 @@ pub(super) fn reserve_descriptors(clients: usize) -> Result<usize, Error> {
     Ok(limit.min(target) as usize - OTHER_DESCRIPTORS)
 }
 
-pub(super) async fn bind(
-    address: &str,
-    may_be_public: bool,
-) -> Result<(TcpListener, SocketAddr), Error> {
+pub(super) async fn bind(address: &str, may_be_public: bool) -> Result<TcpListener, Error> {
     let resolved = tokio::net::lookup_host(address)
         .await
         .ok()
@@ -76,8 +70,7 @@ pub(super) async fn bind(
         };
         socket.set_reuseaddr(true)?;
         socket.bind(resolved)?;
-        let listener = socket.listen(BACKLOG)?;
-        listener.local_addr().map(|address| (listener, address))
+        socket.listen(BACKLOG)
     };
     listen().map_err(|error| {
         Error::System(format!(
@@ -97,8 +90,8 @@ pub(super) async fn run(listener: TcpListener, hub: Arc<Hub>) {
             accepted = listener.accept() => match accepted {
                 Ok((socket, address)) => {
                     let admitted = hub.lock().admit();
-                    if let Some((peer, signals)) = admitted {
-                        connections.spawn(connection::serve(hub.clone(), peer, signals, socket, address));
+                    if let Some(admitted) = admitted {
+                        connections.spawn(connection::serve(hub.clone(), admitted, socket, address));
                     }
                     // An evicted connection must get the chance to free its descriptor.
                     if connections.len() > hub.most_connections {

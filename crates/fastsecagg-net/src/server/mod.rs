@@ -10,10 +10,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use fastsecagg_proto::{Server as Machine, SumShares};
 use tokio::task::JoinHandle;
 
-use crate::compute::offload;
-use crate::{Aggregated, Error, Identity, Phase, Plan, Progress, Report};
+use crate::compute::{Timed, offload};
+use crate::{Aggregated, Error, Identity, Plan, Progress, ProtocolError, Report};
 use hub::Hub;
 
 /// How a server runs, as opposed to what it aggregates.
@@ -118,8 +119,10 @@ impl Server {
             ));
         }
         let most_connections = listener::reserve_descriptors(plan.clients())?;
-        let (socket, address) =
-            listener::bind(address, plan.is_roster_mode() || options.open).await?;
+        let socket = listener::bind(address, plan.is_roster_mode() || options.open).await?;
+        let address = socket
+            .local_addr()
+            .map_err(|error| Error::System(error.to_string()))?;
         let hub = Arc::new(Hub::new(plan, options, most_connections)?);
         Ok(Self {
             listener: tokio::spawn(listener::run(socket, hub.clone())),
@@ -145,55 +148,24 @@ impl Server {
 
     /// Runs one aggregation. Dropping the future aborts it, and the clients are told.
     pub async fn aggregate(&mut self) -> Result<Outcome, Error> {
-        struct AbortOnDrop<'a>(&'a Hub);
-        impl Drop for AbortOnDrop<'_> {
-            fn drop(&mut self) {
-                let mut state = self.0.lock();
-                state.drive(|machine, now| machine.abort("the server cancelled it", now));
-                state.retire();
-            }
-        }
         let hub = &*self.hub;
         hub.lock().begin()?;
         let _guard = AbortOnDrop(hub);
 
-        let (mut result, mut reconstruction) = (None, Duration::ZERO);
+        let mut reconstructed = None;
         loop {
             let changed = hub.changed.notified();
-            let step = hub.lock().drive(|machine, now| {
-                machine.handle_timeout(now);
-                let time_left = machine
-                    .deadline()
-                    .map(|deadline| deadline.saturating_sub(now));
-                (machine.take_sum_shares(), time_left)
-            });
-            match step {
-                Some((Some(sum_shares), _)) => {
-                    let aggregated;
-                    (aggregated, reconstruction) = offload(move || sum_shares.reconstruct()).await;
+            let step = hub.lock().drive(next_step);
+            match step.expect("the guard alone retires the aggregation") {
+                Step::Wait(time_left) => drop(tokio::time::timeout(time_left, changed).await),
+                Step::Reconstruct(sum_shares) => {
+                    let done = offload(move || sum_shares.reconstruct()).await;
                     hub.lock()
-                        .drive(|machine, now| machine.finish(aggregated.as_ref(), now));
-                    result = aggregated.ok();
+                        .drive(|machine, now| machine.finish(done.value.as_ref(), now));
+                    reconstructed = Some(done);
                 }
-                Some((None, Some(time_left))) => {
-                    drop(tokio::time::timeout(time_left, changed).await)
-                }
-                _ => break,
+                Step::Over(report) => return conclude(report, reconstructed),
             }
-        }
-        let report = hub
-            .lock()
-            .drive(|machine, _| (machine.phase() == Phase::Over).then(|| machine.report().clone()));
-        let report = report
-            .flatten()
-            .expect("the loop ends only with the aggregation");
-        match result.filter(|_| report.abort.is_none()) {
-            Some(aggregated) => Ok(Outcome {
-                aggregated,
-                report,
-                reconstruction,
-            }),
-            None => Err(Error::Aborted(Box::new(report))),
         }
     }
 
@@ -202,6 +174,51 @@ impl Server {
     pub async fn close(mut self) {
         self.hub.lock().close();
         let _ = (&mut self.listener).await;
+    }
+}
+
+/// What an aggregation needs next from the task that runs it.
+enum Step {
+    Wait(Duration),
+    Reconstruct(SumShares),
+    Over(Report),
+}
+
+fn next_step(machine: &mut Machine, now: Duration) -> Step {
+    machine.handle_timeout(now);
+    if let Some(sum_shares) = machine.take_sum_shares() {
+        return Step::Reconstruct(sum_shares);
+    }
+    match machine.deadline() {
+        Some(deadline) => Step::Wait(deadline.saturating_sub(now)),
+        None => Step::Over(machine.report().clone()),
+    }
+}
+
+fn conclude(
+    report: Report,
+    reconstructed: Option<Timed<Result<Aggregated, ProtocolError>>>,
+) -> Result<Outcome, Error> {
+    match reconstructed {
+        Some(Timed {
+            value: Ok(aggregated),
+            cpu_time,
+        }) if report.abort.is_none() => Ok(Outcome {
+            aggregated,
+            report,
+            reconstruction: cpu_time,
+        }),
+        _ => Err(Error::Aborted(Box::new(report))),
+    }
+}
+
+struct AbortOnDrop<'a>(&'a Hub);
+
+impl Drop for AbortOnDrop<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.lock();
+        state.drive(|machine, now| machine.abort("the server cancelled it", now));
+        state.retire();
     }
 }
 

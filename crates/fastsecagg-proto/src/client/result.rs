@@ -44,6 +44,7 @@ impl Released {
     }
 
     pub fn on_result(&mut self, seat: &Seat, frame: Frame<'_>) -> Result<(), Error> {
+        // Check F.
         frame.append_to(&mut self.result, seat.offer.parameters().result_bytes)
     }
 

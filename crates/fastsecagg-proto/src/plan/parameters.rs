@@ -1,4 +1,4 @@
-//! The terms on the wire, and check A1 of `proto-spec.md`: that they are sound and within the
+//! The terms on the wire, and Check A1 of `proto-spec.md`: that they are sound and within the
 //! limits of its section 7. The server holds its own terms to the same check.
 
 use std::ops::RangeInclusive;

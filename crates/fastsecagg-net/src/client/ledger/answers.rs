@@ -112,21 +112,16 @@ impl Answers {
             || self
                 .weights
                 .may_answer(&weight.to_string(), &limits.max_weight);
-        let (secret, flags) = if !weight_is_open {
-            ("weight", "`max_weight`")
-        } else if !self
+        if !weight_is_open {
+            return Err(no_more("weight", "`max_weight`"));
+        }
+        if !self
             .updates
             .may_answer(&format!("{fingerprint:032x}"), &limits.values)
         {
-            ("update", "`range`, `int_range` and template")
-        } else {
-            return Ok(());
-        };
-        Err(Error::Protocol(ProtocolError::Policy(format!(
-            "this client has answered {MOST_ANSWERS} different limits about this {secret} and \
-             answers no more, because a server can find it by trying limits; go back to the \
-             server's earlier {flags}, or in an experiment pass `allow_resubmit`, which overrides the whole ledger"
-        ))))
+            return Err(no_more("update", "`range`, `int_range` and template"));
+        }
+        Ok(())
     }
 
     /// `values_fit` is `None` if the values were not looked at. Returns whether anything changed.
@@ -148,6 +143,14 @@ impl Answers {
         }
         changed
     }
+}
+
+fn no_more(secret: &str, settings: &str) -> Error {
+    Error::Protocol(ProtocolError::Policy(format!(
+        "this client has answered {MOST_ANSWERS} different limits about this {secret} and answers no \
+         more, because a server can find it by trying limits; go back to the server's earlier \
+         {settings}, or in an experiment pass `allow_resubmit`, which overrides the whole ledger"
+    )))
 }
 
 impl Locked<'_> {

@@ -1,23 +1,27 @@
 //! The state that all connections share: who is connected, and the current state machine.
 //! The lock is never held across an await.
 
+mod link;
 mod traffic;
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use fastsecagg_proto::wire::{self, Frame, Kind};
+use fastsecagg_proto::wire::{Frame, Kind};
 use fastsecagg_proto::{PeerId, Server as Machine, Transmit};
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_rustls::TlsAcceptor;
 
-use super::backlog::{Backlog, Store};
+use super::backlog::Store;
 use super::{ServerOptions, ServerStatus};
 use crate::framing::LINGER;
-use crate::{Dismissal, Error, Phase, Plan, tls};
+use crate::{Dismissal, Error, Phase, Plan, Report, tls};
 use fastsecagg_proto::driver::system_rng;
+use link::{Link, Role};
+pub(super) use link::{Next, Signals};
+pub(super) use traffic::Admitted;
 
 pub(super) struct Hub {
     pub plan: Arc<Plan>,
@@ -43,56 +47,19 @@ pub(super) struct State {
     epoch: Instant,
     iteration: u64,
     last_iteration: Option<u64>,
-    /// Bytes in and out in earlier aggregations.
-    earlier_bytes: [u64; 2],
+    /// Of the aggregations that are over.
+    earlier_bytes_in: u64,
+    earlier_bytes_out: u64,
     stopped: Option<String>,
     changed: Arc<Notify>,
     closed: Arc<Notify>,
 }
 
-struct Link {
-    name: String,
-    role: Role,
-    backlog: Backlog,
-    /// Whether it has ever been in Round 1. Until then it may send small frames only.
-    has_shared: bool,
-    signals: Arc<Signals>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Role {
-    Handshake,
-    Idle,
-    /// For the first aggregation from this number on.
-    Waiting(u64),
-    Active,
-    /// `linger`: whether it may still be sending.
-    Closing {
-        linger: bool,
-    },
-}
-
-/// How the hub reaches a connection's task.
-pub(super) struct Signals {
-    pub has_frames: Notify,
-    /// When the connection must be gone.
-    pub cut_off: watch::Sender<Option<Instant>>,
-}
-
-/// What a connection's writer should do next.
-pub(super) enum Next {
-    Write,
-    Wait,
-    Close { linger: bool },
-}
-
 impl Hub {
     pub fn new(plan: Plan, options: ServerOptions, most_connections: usize) -> Result<Self, Error> {
-        let (plan, changed, closed) = (
-            Arc::new(plan),
-            Arc::new(Notify::new()),
-            Arc::new(Notify::new()),
-        );
+        let plan = Arc::new(plan);
+        let changed = Arc::new(Notify::new());
+        let closed = Arc::new(Notify::new());
         let state = State {
             store: Store::new(&plan, &options)?,
             plan: plan.clone(),
@@ -104,19 +71,16 @@ impl Hub {
             epoch: Instant::now(),
             iteration: 0,
             last_iteration: options.iterations,
-            earlier_bytes: [0; 2],
+            earlier_bytes_in: 0,
+            earlier_bytes_out: 0,
             stopped: None,
             changed: changed.clone(),
             closed: closed.clone(),
         };
-        let (tls, handshake_timeout) = (
-            options.identity.as_ref().map(tls::acceptor),
-            options.handshake_timeout,
-        );
         Ok(Self {
             plan,
-            tls,
-            handshake_timeout,
+            tls: options.identity.as_ref().map(tls::acceptor),
+            handshake_timeout: options.handshake_timeout,
             most_connections,
             changed,
             closed,
@@ -125,37 +89,7 @@ impl Hub {
     }
 
     pub fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl Link {
-    fn send(&mut self, frame: impl Into<bytes::Bytes>) {
-        self.backlog.push(frame.into());
-        self.signals.has_frames.notify_one();
-    }
-
-    /// Closes once the backlog has gone, or after `patience` at the latest.
-    fn close(&mut self, patience: Duration) {
-        if !matches!(self.role, Role::Closing { .. }) {
-            self.role = Role::Closing {
-                linger: self.role == Role::Active,
-            };
-        }
-        let deadline = Instant::now() + patience;
-        self.signals
-            .cut_off
-            .send_modify(|at| *at = Some(at.map_or(deadline, |at| at.min(deadline))));
-        self.signals.has_frames.notify_one();
-    }
-
-    fn turn_away(&mut self, cause: Dismissal, reason: &str, patience: Duration) {
-        match self.role {
-            Role::Handshake => return self.close(Duration::ZERO),
-            Role::Closing { .. } => {}
-            _ => self.send(wire::dismiss(cause, reason)),
-        }
-        self.close(patience);
+        crate::compute::lock(&self.state)
     }
 }
 
@@ -192,56 +126,58 @@ impl State {
     /// Puts away a finished aggregation.
     pub fn retire(&mut self) {
         let status = self.status();
-        self.earlier_bytes = [status.bytes_in, status.bytes_out];
+        self.earlier_bytes_in = status.bytes_in;
+        self.earlier_bytes_out = status.bytes_out;
         self.retired = self.machine.take();
     }
 
     /// Calls the state machine, if there is one, and carries out what it asks for.
     pub fn drive<R>(&mut self, call: impl FnOnce(&mut Machine, Duration) -> R) -> Option<R> {
-        let (machine, now) = (self.machine.as_mut()?, self.epoch.elapsed());
-        let before = (machine.phase(), machine.deadline());
+        let machine = self.machine.as_mut()?;
+        let now = self.epoch.elapsed();
+        let earlier_phase = machine.phase();
+        let earlier_deadline = machine.deadline();
 
         let result = call(machine, now);
         while let Some(transmit) = machine.poll_transmit() {
             if let Transmit::Dismiss(peer, Dismissal::Dropped, _) = &transmit
                 && let Some(link) = self.links.get(peer)
-                && let Some(dropped) = machine
-                    .report()
-                    .dropped
-                    .iter()
-                    .rfind(|dropped| dropped.name == link.name)
             {
-                tracing::warn!(
-                    client = dropped.name,
-                    round = dropped.round,
-                    "dropped: {}",
-                    dropped.reason
-                );
+                log_dropout(machine.report(), &link.name);
             }
             if let Err(error) = deliver(&mut self.links, &mut self.store, transmit) {
                 machine.abort(&spool_failure(&error), now);
             }
         }
-        let (phase, deadline) = (machine.phase(), machine.deadline());
-        if phase != before.0 && phase < Phase::Reconstruction {
+        if machine.phase() != earlier_phase || machine.deadline() != earlier_deadline {
+            self.changed.notify_one();
+        }
+        if machine.phase() != earlier_phase {
+            self.enter_phase();
+        }
+        Some(result)
+    }
+
+    fn enter_phase(&mut self) {
+        let Some(machine) = &self.machine else { return };
+        let phase = machine.phase();
+        if phase < Phase::Reconstruction {
             tracing::info!(clients = machine.progress().present, "{phase} begins");
         }
-        if phase != before.0
-            && phase == Phase::Shares
+        if phase == Phase::Shares
             && let Some(warning) = machine.report().warning()
         {
             tracing::warn!("{warning}");
         }
-        if phase != before.0 && phase == Phase::Over {
-            self.links
+        if phase == Phase::Over {
+            for link in self
+                .links
                 .values_mut()
                 .filter(|link| link.role == Role::Active)
-                .for_each(|link| link.role = Role::Idle);
+            {
+                link.role = Role::Idle;
+            }
         }
-        if (phase, deadline) != before {
-            self.changed.notify_one();
-        }
-        Some(result)
     }
 
     pub fn stop(&mut self, reason: &str) {
@@ -258,11 +194,15 @@ impl State {
 
     pub fn close(&mut self) {
         for link in self.links.values_mut() {
-            let (cause, reason) = match link.role {
-                Role::Waiting(_) => (Dismissal::Full, NO_MORE),
-                _ => (Dismissal::Closing, "it has run its last aggregation"),
-            };
-            link.turn_away(cause, reason, self.plan.round_timeout());
+            let patience = self.plan.round_timeout();
+            match link.role {
+                Role::Waiting(_) => link.turn_away(Dismissal::Full, NO_MORE, patience),
+                _ => link.turn_away(
+                    Dismissal::Closing,
+                    "it has run its last aggregation",
+                    patience,
+                ),
+            }
         }
         self.closed.notify_one();
     }
@@ -282,8 +222,8 @@ impl State {
                 .values()
                 .filter(|link| matches!(link.role, Role::Waiting(_)))
                 .count(),
-            bytes_in: self.earlier_bytes[0] + rounds().map(|round| round.bytes_in).sum::<u64>(),
-            bytes_out: self.earlier_bytes[1] + rounds().map(|round| round.bytes_out).sum::<u64>(),
+            bytes_in: self.earlier_bytes_in + rounds().map(|round| round.bytes_in).sum::<u64>(),
+            bytes_out: self.earlier_bytes_out + rounds().map(|round| round.bytes_out).sum::<u64>(),
             relay_bytes: self.store.relay_bytes as u64,
             spool_bytes: self.store.spool_bytes,
             spool_peak_bytes: self.store.spool_peak_bytes,
@@ -319,6 +259,17 @@ impl State {
 }
 
 const NO_MORE: &str = "the server's last aggregation began without this client";
+
+fn log_dropout(report: &Report, name: &str) {
+    if let Some(dropped) = report.dropped.iter().rfind(|dropped| dropped.name == name) {
+        tracing::warn!(
+            client = dropped.name,
+            round = dropped.round,
+            "dropped: {}",
+            dropped.reason
+        );
+    }
+}
 
 fn spool_failure(error: &std::io::Error) -> String {
     format!(

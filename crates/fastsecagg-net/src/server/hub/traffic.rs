@@ -6,52 +6,52 @@ use std::time::Duration;
 use fastsecagg_proto::PeerId;
 use fastsecagg_proto::driver::Sizes;
 use fastsecagg_proto::wire::{self, Frame, Join, Kind, Message};
-use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
 use super::{Link, Next, Role, Signals, State, spool_failure};
 use crate::framing::{LINGER, Writer};
 use crate::{Dismissal, DropCause};
 
+/// A new connection's number, and how the hub reaches its task.
+pub(in crate::server) struct Admitted {
+    pub peer: PeerId,
+    pub signals: Arc<Signals>,
+}
+
 impl State {
     /// At the limit, makes room by evicting the oldest handshake or else the oldest client without
     /// a seat, so that idle connections cannot lock real clients out.
-    pub fn admit(&mut self) -> Option<(PeerId, Arc<Signals>)> {
+    pub fn admit(&mut self) -> Option<Admitted> {
         if self.links.len() >= self.most_connections {
-            let seated = |peer| {
-                self.machine
-                    .as_ref()
-                    .is_some_and(|machine| machine.has_seat(peer))
-            };
-            let rank = |peer, role| match role {
-                Role::Closing { .. } => Some(0),
-                Role::Handshake => Some(1),
-                Role::Active if seated(peer) => None,
-                Role::Idle | Role::Waiting(_) | Role::Active => Some(2),
-            };
-            let (_, victim) = self
-                .links
-                .iter()
-                .filter_map(|(&peer, link)| Some((rank(peer, link.role)?, peer)))
-                .min()?;
+            let victim = self.least_needed()?;
             self.links.get_mut(&victim)?.close(Duration::ZERO);
             self.forget(victim);
         }
-        let signals = Arc::new(Signals {
-            has_frames: Notify::new(),
-            cut_off: watch::Sender::new(None),
-        });
-        let (name, backlog) = Default::default();
-        self.next_peer += 1;
-        let link = Link {
-            name,
-            role: Role::Handshake,
-            backlog,
-            has_shared: false,
-            signals: signals.clone(),
+        let link = Link::new();
+        let admitted = Admitted {
+            peer: self.next_peer,
+            signals: link.signals.clone(),
         };
         self.links.insert(self.next_peer, link);
-        Some((self.next_peer, signals))
+        self.next_peer += 1;
+        Some(admitted)
+    }
+
+    fn least_needed(&self) -> Option<PeerId> {
+        let oldest = |is_wanted: &dyn Fn(PeerId, Role) -> bool| {
+            self.links
+                .iter()
+                .find(|&(&peer, link)| is_wanted(peer, link.role))
+                .map(|(&peer, _)| peer)
+        };
+        let has_seat = |peer| {
+            self.machine
+                .as_ref()
+                .is_some_and(|machine| machine.has_seat(peer))
+        };
+        oldest(&|_, role| matches!(role, Role::Closing { .. }))
+            .or_else(|| oldest(&|_, role| role == Role::Handshake))
+            .or_else(|| oldest(&|peer, _| !has_seat(peer)))
     }
 
     /// The connection then has `patience` to ask for its first aggregation.
@@ -61,7 +61,8 @@ impl State {
             .get_mut(&peer)
             .filter(|link| link.role == Role::Handshake)
         {
-            (link.name, link.role) = (name, Role::Idle);
+            link.name = name;
+            link.role = Role::Idle;
             link.signals
                 .cut_off
                 .send_replace(Instant::now().checked_add(patience));
@@ -89,18 +90,9 @@ impl State {
         };
         match (link.role, Kind::of(bytes)) {
             (Role::Active, _) => {
-                let newcomer = (Kind::of(bytes) == Some(Kind::Accept)).then(|| link.name.clone());
                 self.drive(|machine, now| machine.handle_frame(peer, bytes, now));
-                if let Some((name, machine)) = newcomer
-                    .zip(self.machine.as_ref())
-                    .filter(|(_, machine)| machine.has_seat(peer))
-                {
-                    tracing::info!(
-                        client = name,
-                        "joined: {} of {}",
-                        machine.progress().present,
-                        self.plan.clients()
-                    );
+                if Kind::of(bytes) == Some(Kind::Accept) {
+                    self.note_seat(peer);
                 }
             }
             (Role::Idle, Some(Kind::Join)) => {
@@ -121,6 +113,22 @@ impl State {
                 ),
             ) => {}
             _ => link.turn_away(Dismissal::Refused, "it sent a message out of turn", LINGER),
+        }
+    }
+
+    fn note_seat(&self, peer: PeerId) {
+        if let Some(machine) = self
+            .machine
+            .as_ref()
+            .filter(|machine| machine.has_seat(peer))
+            && let Some(link) = self.links.get(&peer)
+        {
+            let present = machine.progress().present;
+            tracing::info!(
+                client = link.name,
+                "joined: {present} of {}",
+                self.plan.clients()
+            );
         }
     }
 

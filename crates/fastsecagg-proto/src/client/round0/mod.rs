@@ -45,7 +45,7 @@ pub(super) struct Advertised {
 }
 
 impl Offer {
-    /// Checks A1 and A2. Nothing else makes an `Offer`.
+    /// Runs A1 and A2. Nothing else makes an `Offer`.
     pub(super) fn examine(bytes: &[u8], settings: &ClientSettings) -> Result<Self, Error> {
         let frame = Frame::parse(bytes)?.unless_dismissed()?;
         let message: wire::Offer = frame.read()?;
@@ -65,7 +65,7 @@ impl Offer {
         })
     }
 
-    /// Checks A4 to A6. Whether A6 passes depends on the update, so it comes last.
+    /// Runs A4 to A6. Whether A6 passes depends on the update, so it comes last.
     pub(super) fn admit(
         &self,
         settings: &ClientSettings,

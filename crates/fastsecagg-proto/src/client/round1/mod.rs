@@ -22,7 +22,7 @@ use upload::Upload;
 
 /// A client that has shares left to make. Others' shares arrive meanwhile.
 pub(super) struct Uploading {
-    upload: Upload,
+    upload: Box<Upload>,
     pub holding: Holding,
 }
 
@@ -46,7 +46,12 @@ impl Advertised {
         rng: &mut impl CryptoRng,
     ) -> Result<Uploading, Error> {
         let peers = Peers::verify(seat, &self.sent, &self.keyring, frame)?;
-        let upload = Upload::new(seat.offer.parameters(), &peers, self.input, rng);
+        let upload = Box::new(Upload::new(
+            seat.offer.parameters(),
+            &peers,
+            self.input,
+            rng,
+        ));
         let inbox = Inbox::new(seat.offer.parameters(), &peers, &seat.spare)?;
         Ok(Uploading {
             upload,

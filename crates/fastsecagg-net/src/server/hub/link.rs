@@ -1,0 +1,90 @@
+//! One connection, as the hub knows it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastsecagg_proto::wire;
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+
+use crate::Dismissal;
+use crate::server::backlog::Backlog;
+
+pub(super) struct Link {
+    pub name: String,
+    pub role: Role,
+    pub backlog: Backlog,
+    /// Whether it has ever been in Round 1. Until then it may send small frames only.
+    pub has_shared: bool,
+    pub signals: Arc<Signals>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    Handshake,
+    Idle,
+    /// For the first aggregation from this number on.
+    Waiting(u64),
+    Active,
+    /// `linger`: whether it may still be sending.
+    Closing {
+        linger: bool,
+    },
+}
+
+/// How the hub reaches a connection's task.
+pub(in crate::server) struct Signals {
+    pub has_frames: Notify,
+    /// When the connection must be gone.
+    pub cut_off: watch::Sender<Option<Instant>>,
+}
+
+/// What a connection's writer should do next.
+pub(in crate::server) enum Next {
+    Write,
+    Wait,
+    Close { linger: bool },
+}
+
+impl Link {
+    pub fn new() -> Self {
+        Self {
+            name: String::new(),
+            role: Role::Handshake,
+            backlog: Backlog::default(),
+            has_shared: false,
+            signals: Arc::new(Signals {
+                has_frames: Notify::new(),
+                cut_off: watch::Sender::new(None),
+            }),
+        }
+    }
+
+    pub fn send(&mut self, frame: impl Into<bytes::Bytes>) {
+        self.backlog.push(frame.into());
+        self.signals.has_frames.notify_one();
+    }
+
+    /// Closes once the backlog has gone, or after `patience` at the latest.
+    pub fn close(&mut self, patience: Duration) {
+        if !matches!(self.role, Role::Closing { .. }) {
+            self.role = Role::Closing {
+                linger: self.role == Role::Active,
+            };
+        }
+        let deadline = Instant::now() + patience;
+        self.signals
+            .cut_off
+            .send_modify(|at| *at = Some(at.map_or(deadline, |at| at.min(deadline))));
+        self.signals.has_frames.notify_one();
+    }
+
+    pub fn turn_away(&mut self, cause: Dismissal, reason: &str, patience: Duration) {
+        match self.role {
+            Role::Handshake => return self.close(Duration::ZERO),
+            Role::Closing { .. } => {}
+            _ => self.send(wire::dismiss(cause, reason)),
+        }
+        self.close(patience);
+    }
+}
