@@ -4,6 +4,7 @@ use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 
+use super::lines::Lines;
 use crate::{Grid, Layout, LayoutKind, Peeler};
 
 /// The normal quantile of a one-sided 99.5% bound. It is strict because the planner tries many
@@ -28,13 +29,13 @@ pub struct Failure {
 
 /// Wilson's score interval for a proportion, `z` standard deviations wide on each side.
 pub fn wilson_interval(hits: usize, trials: usize, z: f64) -> (f64, f64) {
-    let (k, n) = (hits as f64, trials.max(1) as f64);
+    let k = hits as f64;
+    let n = trials.max(1) as f64;
     let centre = (k + z * z / 2.0) / (n + z * z);
     let radius = z * (k * (n - k) / n + z * z / 4.0).sqrt() / (n + z * z);
-    (
-        (centre - radius).clamp(0.0, k / n),
-        (centre + radius).clamp(k / n, 1.0),
-    )
+    let lower = (centre - radius).clamp(0.0, k / n);
+    let upper = (centre + radius).clamp(k / n, 1.0);
+    (lower, upper)
 }
 
 impl Failure {
@@ -51,15 +52,11 @@ impl Failure {
     pub fn of(layout: &Layout, clients: usize, dropouts: usize) -> Self {
         let clients = clients.min(layout.length());
         let dropouts = dropouts.min(clients);
-        known(layout, clients, dropouts).unwrap_or_else(|| {
-            simulate(
-                layout,
-                clients,
-                dropouts,
-                trials(layout, clients, dropouts, 1e-3),
-                |_, _| false,
-            )
-        })
+        if let Some(failure) = known(layout, clients, dropouts) {
+            return failure;
+        }
+        let trials = trials(layout, clients, dropouts, 1e-3);
+        simulate(layout, clients, dropouts, trials, |_, _| false)
     }
 }
 
@@ -75,16 +72,19 @@ pub(super) fn known(layout: &Layout, clients: usize, dropouts: usize) -> Option<
         let too_many = erasures > layout.length() - layout.secrets() - layout.privacy();
         return Some(Failure::exact(f64::from(too_many)));
     };
+    // Peeling stalls only on at least z1 + 1 lines with at least z0 + 1 erasures each.
     if erasures < (z0 + 1) * (z1 + 1) {
         Some(Failure::exact(0.0))
     } else if layout.kind() == LayoutKind::Row {
         Some(Failure::exact(
             Lines::new(clients, dropouts).exact(sides, z0),
         ))
+    } else if dropouts == 0 {
+        // There is only one pattern to try.
+        let outcome = simulate(layout, clients, 0, 1, |_, _| false);
+        Some(Failure::exact(outcome.estimate))
     } else {
-        // Without dropouts there is only one pattern to try.
-        (dropouts == 0)
-            .then(|| Failure::exact(simulate(layout, clients, 0, 1, |_, _| false).estimate))
+        None
     }
 }
 
@@ -111,146 +111,21 @@ pub(super) fn simulate(
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(0x5eed);
     let mut positions: Vec<u32> = (0..clients as u32).collect();
     let mut peeler = Peeler::new(layout);
-    let (mut failures, mut trials) = (0, 0);
+    let mut failures = 0;
+    let mut trials = 0;
     while trials < most_trials && !give_up(failures, trials) {
-        let dropped = positions.partial_shuffle(&mut rng, dropouts).0.iter();
+        let (dropped, _) = positions.partial_shuffle(&mut rng, dropouts);
         let erased = dropped
+            .iter()
             .map(|&position| position as usize)
             .chain(clients..layout.length());
         failures += usize::from(peeler.peel(erased, |_, _| ()) > 0);
         trials += 1;
     }
-    let bound = wilson_interval(failures, trials, CONFIDENCE).1;
+    let (_, bound) = wilson_interval(failures, trials, CONFIDENCE);
     Failure {
         estimate: failures as f64 / trials.max(1) as f64,
         bound,
         trials,
-    }
-}
-
-/// How dropouts fall on the lines of a grid.
-pub(super) struct Lines {
-    clients: usize,
-    dropouts: usize,
-    log_factorials: Vec<f64>,
-}
-
-impl Lines {
-    pub fn new(clients: usize, dropouts: usize) -> Self {
-        let logs = (0..=clients).scan(0.0, |sum, n| {
-            *sum += (n.max(1) as f64).ln();
-            Some(*sum)
-        });
-        Self {
-            clients,
-            dropouts,
-            log_factorials: logs.collect(),
-        }
-    }
-
-    fn log_choose(&self, n: usize, k: usize) -> f64 {
-        let logs = &self.log_factorials;
-        if k > n {
-            f64::NEG_INFINITY
-        } else {
-            logs[n] - logs[k] - logs[n - k]
-        }
-    }
-
-    /// The two kinds of line, as (lines, clients on each).
-    fn kinds(&self, lines: usize) -> impl Iterator<Item = (usize, usize)> {
-        let (held, fuller) = (self.clients / lines, self.clients % lines);
-        [(fuller, held + 1), (lines - fuller, held)]
-            .into_iter()
-            .filter(|kind| kind.0 > 0)
-    }
-
-    /// The chance that a line with `held` clients loses exactly `lost` of them.
-    fn loses(&self, held: usize, lost: usize) -> f64 {
-        let Some(elsewhere) = self.dropouts.checked_sub(lost) else {
-            return 0.0;
-        };
-        let ways = self.log_choose(held, lost) + self.log_choose(self.clients - held, elsewhere);
-        (ways - self.log_choose(self.clients, self.dropouts)).exp()
-    }
-
-    /// A proven but loose bound for the `product` layout, for when simulation would take too long.
-    ///
-    /// Peeling ends in two steps unless more lines overflow than the crossing lines have parity.
-    /// Overflows are negatively associated, so `k` of them have chance at most `mean^k / k!`.
-    pub fn product_bound(&self, Grid { sides, parity, .. }: Grid) -> Failure {
-        let along = |axis: usize| {
-            let mut mean = 0.0;
-            for (lines, held) in self.kinds(sides[1 - axis]) {
-                let Some(spare) = parity[axis].checked_sub(sides[axis] - held) else {
-                    return 1.0;
-                };
-                if spare * self.clients < held * self.dropouts {
-                    return 1.0;
-                }
-                // Past the mean the terms fall off, so what is cut is far below any target.
-                let tail = (spare + 1..=held).map(|lost| self.loses(held, lost));
-                mean += lines as f64 * tail.take_while(|&term| term > 1e-18).sum::<f64>();
-            }
-            (1..=parity[1 - axis] + 1)
-                .map(|k| mean / k as f64)
-                .product::<f64>()
-                .min(1.0)
-        };
-        Failure::exact(along(0).min(along(1)))
-    }
-
-    /// The least parity for which the union bound over the lines meets `target`.
-    pub fn sufficient_parity(&self, [n0, n1]: [usize; 2], target: f64) -> usize {
-        let mut tail = 0.0;
-        let emptiest = n0 - self.clients / n1;
-        for parity in (emptiest + 1..=n0.min(emptiest + self.dropouts)).rev() {
-            // Adds the chance that a line has exactly `parity` erasures.
-            for (lines, held) in self.kinds(n1) {
-                tail += lines as f64 * self.loses(held, parity - (n0 - held));
-            }
-            if tail > target {
-                return parity;
-            }
-        }
-        emptiest
-    }
-
-    /// The chance that some line has more than `parity` erasures.
-    ///
-    /// Clients drop independently at rate `D / N`, conditioned on `D` in all. That is the uniform
-    /// choice of `D`, and keeps every intermediate value a probability.
-    fn exact(&self, [n0, n1]: [usize; 2], parity: usize) -> f64 {
-        let rate = (self.dropouts as f64 / self.clients as f64).clamp(1e-12, 1.0 - 1e-12);
-        let binomial = |n: usize, k: usize| {
-            (self.log_choose(n, k) + k as f64 * rate.ln() + (n - k) as f64 * (-rate).ln_1p()).exp()
-        };
-        // Terms this small cannot show in the result, and skipping them keeps the work near D * sqrt(N).
-        const NEGLIGIBLE: f64 = 1e-30;
-        let mut survives = vec![0.0; self.dropouts + 1];
-        survives[0] = 1.0;
-        for (lines, held) in self.kinds(n1) {
-            let Some(spare) = parity.checked_sub(n0 - held) else {
-                return 1.0;
-            };
-            let line: Vec<f64> = (0..=spare.min(held))
-                .map(|lost| binomial(held, lost))
-                .collect();
-            for _ in 0..lines {
-                let mut next = vec![0.0; survives.len()];
-                for (lost, &before) in survives
-                    .iter()
-                    .enumerate()
-                    .filter(|(_, p)| **p > NEGLIGIBLE)
-                {
-                    next[lost..]
-                        .iter_mut()
-                        .zip(&line)
-                        .for_each(|(sum, p)| *sum += before * p);
-                }
-                survives = next;
-            }
-        }
-        (1.0 - survives[self.dropouts] / binomial(self.clients, self.dropouts)).clamp(0.0, 1.0)
     }
 }

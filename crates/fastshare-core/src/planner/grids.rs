@@ -2,7 +2,9 @@
 
 use std::cmp::Reverse;
 
-use super::failure::{self, Lines};
+use super::evolution::may_peel;
+use super::failure;
+use super::lines::Lines;
 use super::{Choice, Failure, Request, is_smooth};
 use crate::field::coprime;
 use crate::{Grid, Layout, LayoutKind, transform};
@@ -42,12 +44,8 @@ pub(super) fn search(request: &Request, kind: LayoutKind) -> Option<Choice> {
     if kind == LayoutKind::Row {
         let lines = Lines::new(clients, dropouts);
         let layouts = sides.iter().filter_map(|&sides| {
-            with_masks(
-                request,
-                kind,
-                sides,
-                [lines.sufficient_parity(sides, failure_target), 0],
-            )
+            let parity = lines.sufficient_parity(sides, failure_target);
+            with_masks(request, kind, sides, [parity, 0])
         });
         return layouts.min_by_key(rank).map(assess);
     }
@@ -56,11 +54,22 @@ pub(super) fn search(request: &Request, kind: LayoutKind) -> Option<Choice> {
 }
 
 /// Least traffic first, then the cheapest transform.
-fn rank(layout: &Layout) -> (Reverse<usize>, u64) {
-    (
-        Reverse(layout.secrets()),
-        transform::cost(layout.length()) as u64,
-    )
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    secrets: Reverse<usize>,
+    cost: u64,
+}
+
+fn rank(layout: &Layout) -> Rank {
+    Rank {
+        secrets: Reverse(layout.secrets()),
+        cost: transform::cost(layout.length()) as u64,
+    }
+}
+
+/// The axis with the shorter side.
+fn short_axis(sides: [usize; 2]) -> usize {
+    usize::from(sides[1] < sides[0])
 }
 
 /// Coprime smooth sides that seat everyone with few positions to spare.
@@ -72,8 +81,14 @@ fn smooth_sides(clients: usize) -> Vec<[usize; 2]> {
     let mut sides = Vec::new();
     for &n0 in &smooth {
         let from = smooth.partition_point(|&n1| n0 * n1 < clients);
-        let partners = smooth[from..].iter().take_while(|&&n1| n0 * n1 <= most);
-        sides.extend(partners.filter(|&&n1| coprime(n0, n1)).map(|&n1| [n0, n1]));
+        for &n1 in &smooth[from..] {
+            if n0 * n1 > most {
+                break;
+            }
+            if coprime(n0, n1) {
+                sides.push([n0, n1]);
+            }
+        }
     }
     sides
 }
@@ -85,7 +100,7 @@ fn with_masks(
     sides: [usize; 2],
     parity: [usize; 2],
 ) -> Option<Layout> {
-    let short = usize::from(sides[1] < sides[0]);
+    let short = short_axis(sides);
     let grids = (1..sides[short].min(request.privacy + 1)).map(|side| {
         let mut masks = [request.privacy.div_ceil(side); 2];
         masks[short] = side;
@@ -101,14 +116,8 @@ fn with_masks(
     Layout::on_grid(kind, grid).ok()
 }
 
-/// Tries geometries from the most secrets down, and takes the first that meets the target.
-fn product(request: &Request, sides: &[[usize; 2]], least: usize) -> Option<Choice> {
-    let Request {
-        clients,
-        dropouts,
-        failure_target: target,
-        ..
-    } = *request;
+/// Layouts on the most promising grids, best first, with at least `least` parity on each axis.
+fn candidates(request: &Request, sides: &[[usize; 2]], least: usize) -> Vec<Layout> {
     let mut families: Vec<_> = sides
         .iter()
         .filter_map(|&s| Family::new(request, s, least))
@@ -117,23 +126,35 @@ fn product(request: &Request, sides: &[[usize; 2]], least: usize) -> Option<Choi
     families.truncate(GRIDS_KEPT);
     let mut candidates: Vec<Layout> = families.iter().flat_map(|f| f.layouts(request)).collect();
     candidates.sort_by_cached_key(rank);
+    candidates
+}
+
+/// Tries geometries from the most secrets down, and takes the first that meets the target.
+fn product(request: &Request, sides: &[[usize; 2]], least: usize) -> Option<Choice> {
+    let Request {
+        clients,
+        dropouts,
+        failure_target: target,
+        ..
+    } = *request;
+    let candidates = candidates(request, sides, least);
 
     let lines = Lines::new(clients, dropouts);
-    let (mut index, mut work) = (0, 0);
+    let mut index = 0;
+    let mut work = 0;
     while let Some(&layout) = candidates.get(index) {
         let trials = failure::trials(&layout, clients, dropouts, target);
         let trial_work = failure::trial_work(&layout, clients, dropouts);
 
         let hopeless = |failures: usize, done: usize| failures as f64 > 2.0 + target * done as f64;
         let too_slow = trials.saturating_mul(trial_work) > MOST_PROOF_WORK;
-        let failure = failure::known(&layout, clients, dropouts)
-            .or_else(|| {
-                layout
-                    .grid()
-                    .filter(|_| too_slow)
-                    .map(|grid| lines.product_bound(grid))
-            })
-            .unwrap_or_else(|| failure::simulate(&layout, clients, dropouts, trials, hopeless));
+        let failure = if let Some(exact) = failure::known(&layout, clients, dropouts) {
+            exact
+        } else if too_slow && let Some(grid) = layout.grid() {
+            lines.product_bound(grid)
+        } else {
+            failure::simulate(&layout, clients, dropouts, trials, hopeless)
+        };
         if failure.bound <= target {
             return Some(Choice { layout, failure });
         }
@@ -154,11 +175,10 @@ struct Family {
 
 impl Family {
     fn new(request: &Request, sides: [usize; 2], least: usize) -> Option<Self> {
+        let short = short_axis(sides);
+        let long = 1 - short;
         // Past this ratio one line of parity across the short side costs more than it can save.
-        let (short, long) = (
-            usize::from(sides[1] < sides[0]),
-            usize::from(sides[1] >= sides[0]),
-        );
+
         if request.grid.is_none() && sides[long] > 40 * sides[short] {
             return None;
         }
@@ -188,7 +208,7 @@ impl Family {
     }
 
     fn layouts(&self, request: &Request) -> Vec<Layout> {
-        let long = usize::from(self.sides[1] >= self.sides[0]);
+        let long = 1 - short_axis(self.sides);
         let mut layouts = Vec::new();
         for &(mut parity) in &self.frontier {
             // A line's load has a standard deviation below half the root of its length.
@@ -199,40 +219,4 @@ impl Family {
         }
         layouts
     }
-}
-
-/// Density evolution: whether peeling clears the average pattern on an endless grid with these
-/// lines. Real grids do worse, so this only prunes.
-fn may_peel(request: &Request, sides: [usize; 2], parity: [usize; 2]) -> bool {
-    let (length, clients) = (sides[0] * sides[1], request.clients);
-    let rate = (length - clients + request.dropouts) as f64 / length as f64;
-    if (length - clients + request.dropouts) < (parity[0] + 1) * (parity[1] + 1) {
-        return true;
-    }
-    // Spare positions are spread evenly, so they are kinder than this takes them to be.
-    let rate = rate * 0.97;
-    let mut stuck = 1.0;
-    for _ in 0..24 {
-        let before = stuck;
-        for axis in 0..2 {
-            stuck = binomial_tail(sides[axis] - 1, rate * stuck, parity[axis]);
-        }
-        if stuck * rate * (length as f64) < 0.5 || stuck > 0.999 * before {
-            break;
-        }
-    }
-    stuck * rate * (length as f64) < 0.5
-}
-
-/// The chance of at least `least` successes in `n` trials.
-fn binomial_tail(n: usize, p: f64, least: usize) -> f64 {
-    let (mut term, mut below) = ((1.0 - p).powi(n as i32), 0.0);
-    if term < f64::MIN_POSITIVE {
-        return f64::from((least as f64) < n as f64 * p);
-    }
-    for k in 0..least.min(n + 1) {
-        below += term;
-        term *= (n - k) as f64 / (k + 1) as f64 * p / (1.0 - p);
-    }
-    (1.0 - below).max(0.0)
 }

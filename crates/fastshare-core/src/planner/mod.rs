@@ -1,7 +1,9 @@
 //! From a cohort and its thresholds to the layout that carries the most secrets.
 
+mod evolution;
 mod failure;
 mod grids;
+mod lines;
 
 use crate::error::require;
 use crate::field::prime_factors;
@@ -75,8 +77,9 @@ impl Request {
         );
         require!(
             privacy.saturating_add(dropouts) <= clients - 2,
-            "N = {clients} less D = {dropouts} dropouts and T = {privacy} colluders leaves fewer than 2 \
-             unknown inputs in the sum; keep `privacy` plus `dropouts` at most {}, or add clients",
+            "N = {clients} less D = {dropouts} dropouts and T = {privacy} colluders leaves fewer \
+             than 2 unknown inputs in the sum; keep `privacy` plus `dropouts` at most {}, or add \
+             clients",
             clients - 2
         );
         require!(
@@ -104,21 +107,7 @@ impl Request {
             );
             return self.packed();
         }
-        if let Some([n0, n1]) = self.grid {
-            check_sides([n0, n1])?;
-            require!(
-                n0 * n1 >= self.clients,
-                "a {n0}x{n1} grid has {} positions for {} clients; use a larger `grid`",
-                n0 * n1,
-                self.clients
-            );
-        }
-        if let (LayoutKind::Row, Some([z0, z1])) = (kind, self.parity) {
-            require!(
-                z1 == 0,
-                "the row layout has parity along one axis only; use `parity {z0},0`"
-            );
-        }
+        self.check_geometry(kind)?;
         grids::search(self, kind).ok_or_else(|| {
             Error::Parameters(format!(
                 "no {kind} layout{} hides a secret from {} of {} clients and survives {} dropouts; \
@@ -129,6 +118,28 @@ impl Request {
                 self.dropouts
             ))
         })
+    }
+
+    /// Checks the sides and the parity, where the request fixes them.
+    fn check_geometry(&self, kind: LayoutKind) -> Result<(), Error> {
+        if let Some([n0, n1]) = self.grid {
+            check_sides([n0, n1])?;
+            require!(
+                n0 * n1 >= self.clients,
+                "a {n0}x{n1} grid has {} positions for {} clients; use a larger `grid`",
+                n0 * n1,
+                self.clients
+            );
+        }
+        if kind == LayoutKind::Row
+            && let Some([z0, z1]) = self.parity
+        {
+            require!(
+                z1 == 0,
+                "the row layout has parity along one axis only; use `parity {z0},0`"
+            );
+        }
+        Ok(())
     }
 
     fn packed(&self) -> Result<Choice, Error> {
