@@ -34,11 +34,10 @@ fn transform(criterion: &mut Criterion) {
 fn sharing(criterion: &mut Criterion) {
     let secrets: Vec<u32> = (0..100_000).collect();
     for &kind in LayoutKind::ALL {
-        let (scheme, mut group) = (
-            scheme(kind, 100),
-            criterion.benchmark_group(kind.to_string()),
-        );
-        let (field, blocks) = (scheme.field(), scheme.blocks(secrets.len()));
+        let scheme = scheme(kind, 100);
+        let mut group = criterion.benchmark_group(kind.to_string());
+        let field = scheme.field();
+        let blocks = scheme.blocks(secrets.len());
         let mut shares = vec![vec![0; field.packed_len(blocks)]; 100];
         let mut outputs: Vec<_> = shares
             .iter_mut()
@@ -55,10 +54,8 @@ fn sharing(criterion: &mut Criterion) {
         group.bench_function("share", |bencher| bencher.iter(&mut share));
 
         let shares: Vec<&[u8]> = shares[..90].iter().map(Vec::as_slice).collect();
-        let (decoder, mut decoded) = (
-            Decoder::new(&scheme, &(0..90).collect::<Vec<_>>()).unwrap(),
-            vec![0; secrets.len()],
-        );
+        let decoder = Decoder::new(&scheme, &(0..90).collect::<Vec<_>>()).unwrap();
+        let mut decoded = vec![0; secrets.len()];
         decoder.reconstruct(&shares, &mut decoded).unwrap();
         assert_eq!(decoded, secrets);
         group.bench_function("reconstruct", |bencher| {

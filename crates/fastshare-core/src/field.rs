@@ -47,11 +47,9 @@ impl Field {
             let count = total.div_ceil(MAX_BITS);
             let mut fields = Vec::new();
             for index in 0..count {
-                fields.extend(largest_prime(
-                    (total + index) / count,
-                    length as u64,
-                    &fields,
-                ));
+                // These widths differ by at most one and add up to `total`.
+                let bits = (total + index) / count;
+                fields.extend(largest_prime(bits, length as u64, &fields));
             }
             let product: u128 = fields
                 .iter()
@@ -78,13 +76,13 @@ impl Field {
         u32::BITS - self.modulus.leading_zeros()
     }
 
-    /// `a + b`, without branching on either.
+    /// `a + b`, without branching on either. Inputs and result lie in `[0, q)`.
     #[inline(always)]
     pub fn add(self, a: u32, b: u32) -> u32 {
         self.reduce_once(a.wrapping_add(b))
     }
 
-    /// `a - b`, without branching on either.
+    /// `a - b`, without branching on either. Inputs and result lie in `[0, q)`.
     #[inline(always)]
     pub fn sub(self, a: u32, b: u32) -> u32 {
         self.reduce_once(a.wrapping_add(self.modulus).wrapping_sub(b))
@@ -125,6 +123,9 @@ impl Field {
     /// `value * by` for any `u32` value, reduced or not, without branching on it.
     #[inline(always)]
     pub fn scale(self, value: u32, by: Multiplier) -> u32 {
+        // `by.quotient / 2^32` is short of `by.value / q` by less than 2^-32, so the estimate is
+        // floor(value * by.value / q) or one less. What remains lies in [0, 2q), and as 2q < 2^32
+        // the low words of the two products determine it.
         let estimate = ((u64::from(value) * u64::from(by.quotient)) >> 32) as u32;
         let product = value.wrapping_mul(by.value);
         self.reduce_once(product.wrapping_sub(estimate.wrapping_mul(self.modulus)))
@@ -141,29 +142,23 @@ impl Field {
     /// The root of unity of this order that transforms use: `g^((q-1)/order)` for the least
     /// `g >= 2` that gives exactly that order.
     pub fn root_of_unity(self, order: usize) -> Result<u32, Error> {
-        let (group, order) = (u64::from(self.modulus) - 1, order as u64);
-        let primes = if group.is_multiple_of(order) {
-            prime_factors(order as usize)
-        } else {
-            vec![]
-        };
-        let candidates = if primes.is_empty() {
-            0..0
-        } else {
-            2..self.modulus
-        };
-        candidates
-            .map(|base| self.pow(base, group / order))
-            .find(|&root| {
-                primes
+        let group = u64::from(self.modulus) - 1;
+        if order >= 2 && group.is_multiple_of(order as u64) {
+            let primes = prime_factors(order);
+            for base in 2..self.modulus {
+                let root = self.pow(base, group / order as u64);
+                // The root's order divides `order`. If smaller, it divides some `order / prime`.
+                if primes
                     .iter()
-                    .all(|&prime| self.pow(root, order / prime as u64) != 1)
-            })
-            .ok_or_else(|| {
-                Error::Parameters(format!(
-                    "the transform length {order} does not divide {group}, the modulus less one"
-                ))
-            })
+                    .all(|&prime| self.pow(root, (order / prime) as u64) != 1)
+                {
+                    return Ok(root);
+                }
+            }
+        }
+        Err(Error::Parameters(format!(
+            "the transform length {order} does not divide {group}, the modulus less one"
+        )))
     }
 
     /// `1, base, base^2, ...`
@@ -176,15 +171,18 @@ impl Field {
 
     /// The polynomial with these coefficients, lowest first, at a public point.
     pub fn evaluate(self, coefficients: &[u32], point: u32) -> u32 {
+        // With n chains, p(x) is the sum of x^i * p_i(x^n), where p_i has every nth coefficient.
         let (rows, tail) = coefficients.as_chunks::<HORNER_LANES>();
         let mut sums = [0; HORNER_LANES];
         sums[..tail.len()].copy_from_slice(tail);
         let stride = self.multiplier(self.pow(point, HORNER_LANES as u64));
         horner(Backend::best(), self, rows, stride, &mut sums);
         let point = self.multiplier(point);
-        sums.iter()
-            .rev()
-            .fold(0, |total, &sum| self.add(self.scale(total, point), sum))
+        let mut total = 0;
+        for &sum in sums.iter().rev() {
+            total = self.add(self.scale(total, point), sum);
+        }
+        total
     }
 }
 
@@ -192,6 +190,7 @@ impl Field {
 const HORNER_LANES: usize = 128;
 
 kernel! {
+    /// Sets `sums` to `sums * stride + row` for each row, last first. All values lie in `[0, q)`.
     fn horner(
         lanes,
         field: Field,
@@ -201,7 +200,8 @@ kernel! {
     ) {
         let q = Modulus::new(lanes, field);
         for row in rows.iter().rev() {
-            for (sum, next) in sums.chunks_exact_mut(L::COUNT).zip(row.chunks_exact(L::COUNT)) {
+            let coefficients = row.chunks_exact(L::COUNT);
+            for (sum, next) in sums.chunks_exact_mut(L::COUNT).zip(coefficients) {
                 let shifted = q.scale(lanes.load(sum), stride);
                 lanes.store(sum, q.add(shifted, lanes.load(next)));
             }
@@ -209,6 +209,7 @@ kernel! {
     }
 }
 
+/// The largest prime below `2^bits` that is 1 modulo `length` and not yet taken.
 fn largest_prime(bits: u32, length: u64, taken: &[Field]) -> Option<Field> {
     let most = ((1u64 << bits) - 2) / length;
     (1..=most)
@@ -217,6 +218,7 @@ fn largest_prime(bits: u32, length: u64, taken: &[Field]) -> Option<Field> {
         .find(|field| !taken.contains(field))
 }
 
+/// For `n` above 2.
 fn is_prime(n: u32) -> bool {
     n % 2 == 1
         && (3..=n.isqrt())
@@ -226,7 +228,8 @@ fn is_prime(n: u32) -> bool {
 
 /// The prime factors of `n` in rising order, with repeats.
 pub(crate) fn prime_factors(mut n: usize) -> Vec<usize> {
-    let (mut factors, mut divisor) = (Vec::new(), 2);
+    let mut factors = Vec::new();
+    let mut divisor = 2;
     while divisor * divisor <= n {
         while n.is_multiple_of(divisor) {
             factors.push(divisor);
@@ -234,7 +237,9 @@ pub(crate) fn prime_factors(mut n: usize) -> Vec<usize> {
         }
         divisor += 1;
     }
-    factors.extend((n > 1).then_some(n));
+    if n > 1 {
+        factors.push(n);
+    }
     factors
 }
 

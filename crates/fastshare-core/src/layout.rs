@@ -73,9 +73,13 @@ impl Grid {
             parity: [z0, z1],
             masks: [t0, t1],
         } = self;
+        // The product layout has a band of masks on each side of its secrets.
         let bands = if kind == LayoutKind::Product { 2 } else { 1 };
-        let left = |side: usize, zeros, masks| side.saturating_sub(zeros).saturating_sub(masks);
-        left(n0, z0, t0) * left(n1, z1, t1.saturating_mul(bands))
+        let across = n0.saturating_sub(z0).saturating_sub(t0);
+        let along = n1
+            .saturating_sub(z1)
+            .saturating_sub(t1.saturating_mul(bands));
+        across * along
     }
 }
 
@@ -117,7 +121,8 @@ impl Layout {
         check_length(length)?;
         require!(
             secrets >= 1 && privacy >= 1 && secrets.saturating_add(privacy) <= length,
-            "{secrets} secrets and {privacy} masks, at least one of each, do not fit {length} points"
+            "{secrets} secrets and {privacy} masks, at least one of each, do not fit {length} \
+             points"
         );
         Ok(Self {
             kind: LayoutKind::Packed,
@@ -235,7 +240,8 @@ impl Layout {
                 _ => Cell::Zero,
             };
         };
-        let (a, b) = (point % n0, point % n1);
+        let a = point % n0;
+        let b = point % n1;
         let first_secret = if self.kind == LayoutKind::Product {
             z1 + t1
         } else {
@@ -261,19 +267,21 @@ impl Layout {
                 support: 0,
             }];
         };
-        let axis = |i: usize| Axis {
-            length: sides[i],
-            count: sides[1 - i],
-            parity: parity[i],
-            support: parity[i],
-        };
-        (0..if self.kind == LayoutKind::Product {
+        let axis_count = if self.kind == LayoutKind::Product {
             2
         } else {
             1
-        })
-            .map(axis)
-            .collect()
+        };
+        let mut axes = Vec::new();
+        for axis in 0..axis_count {
+            axes.push(Axis {
+                length: sides[axis],
+                count: sides[1 - axis],
+                parity: parity[axis],
+                support: parity[axis],
+            });
+        }
+        axes
     }
 }
 

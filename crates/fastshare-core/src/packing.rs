@@ -7,6 +7,8 @@ use crate::{Error, Field};
 const THREE_PART_BITS: usize = 16;
 
 /// Shuffles that turn a vector of elements into a vector of stream words, and back.
+///
+/// Back ends that shuffle have 8 or 16 lanes, so each vector starts on a byte of the stream.
 pub(crate) struct Packer<L: Lanes> {
     lanes: L,
     bits: usize,
@@ -22,25 +24,25 @@ impl<L: Lanes> Packer<L> {
     #[inline(always)]
     pub fn new(lanes: L, field: Field) -> Self {
         let bits = field.bits();
-        let mut tables = [[0; MAX_LANES]; 4];
-        for lane in 0..L::COUNT as u32 {
-            let entries = [
-                lane * 32 / bits,
-                lane * 32 % bits,
-                lane * bits / 32,
-                lane * bits % 32,
-            ];
-            for (table, entry) in tables.iter_mut().zip(entries) {
-                table[lane as usize] = entry;
-            }
+        let mut first_element = [0; MAX_LANES];
+        let mut element_offset = [0; MAX_LANES];
+        let mut first_word = [0; MAX_LANES];
+        let mut word_offset = [0; MAX_LANES];
+        for lane in 0..L::COUNT {
+            let word_start = lane as u32 * 32;
+            first_element[lane] = word_start / bits;
+            element_offset[lane] = word_start % bits;
+            let element_start = lane as u32 * bits;
+            first_word[lane] = element_start / 32;
+            word_offset[lane] = element_start % 32;
         }
         Self {
             lanes,
             bits: bits as usize,
-            first_element: lanes.load(&tables[0]),
-            element_offset: lanes.load(&tables[1]),
-            first_word: lanes.load(&tables[2]),
-            word_offset: lanes.load(&tables[3]),
+            first_element: lanes.load(&first_element),
+            element_offset: lanes.load(&element_offset),
+            first_word: lanes.load(&first_word),
+            word_offset: lanes.load(&word_offset),
         }
     }
 
@@ -52,6 +54,7 @@ impl<L: Lanes> Packer<L> {
             && self.offset(vector) + 4 * L::COUNT <= room
     }
 
+    /// The byte of the stream at which this vector starts.
     #[inline(always)]
     fn offset(&self, vector: usize) -> usize {
         vector * L::COUNT * self.bits / 8
@@ -61,7 +64,8 @@ impl<L: Lanes> Packer<L> {
     #[inline(always)]
     pub fn pack(&self, values: &[u32], out: &mut [u8]) {
         let lanes = self.lanes;
-        let (one, bits) = (lanes.splat(1), lanes.splat(self.bits as u32));
+        let one = lanes.splat(1);
+        let bits = lanes.splat(self.bits as u32);
         let parts = if self.bits >= THREE_PART_BITS {
             3
         } else {
@@ -70,15 +74,16 @@ impl<L: Lanes> Packer<L> {
         let mut vector = 0;
         while self.fits(vector, values.len(), out.len()) {
             let elements = lanes.load(&values[vector * L::COUNT..]);
+            // A word is the top of its first element, then the next elements, shifted ever further
+            // left until they vanish. Indices past the last element wrap round, but only into
+            // bytes past this vector's, which whatever is packed next overwrites.
             let mut index = self.first_element;
             let mut words = lanes.shift_right(lanes.gather(elements, index), self.element_offset);
             let mut shift = lanes.sub(bits, self.element_offset);
             for _ in 1..parts {
                 index = lanes.add(index, one);
-                words = lanes.or(
-                    words,
-                    lanes.shift_left(lanes.gather(elements, index), shift),
-                );
+                let part = lanes.shift_left(lanes.gather(elements, index), shift);
+                words = lanes.or(words, part);
                 shift = lanes.add(shift, bits);
             }
             lanes.store_bytes(&mut out[self.offset(vector)..], words);
@@ -93,16 +98,19 @@ impl<L: Lanes> Packer<L> {
         }
     }
 
-    /// Fills `values` from the front of `bytes` and returns the largest of them.
+    /// Fills `values` from the front of `bytes` and returns the largest of them. They are below
+    /// `2^bits`, and the caller must compare the largest with the modulus.
     #[inline(always)]
     pub fn unpack(&self, bytes: &[u8], values: &mut [u32]) -> u32 {
         let lanes = self.lanes;
         let second_word = lanes.add(self.first_word, lanes.splat(1));
         let carry = lanes.sub(lanes.splat(32), self.word_offset);
         let mask = lanes.splat((1 << self.bits) - 1);
-        let (mut vector, mut largest) = (0, lanes.splat(0));
+        let mut vector = 0;
+        let mut largest = lanes.splat(0);
         while self.fits(vector, values.len(), bytes.len()) {
             let words = lanes.load_bytes(&bytes[self.offset(vector)..]);
+            // An element spans at most two words. The mask drops the bits of later elements.
             let low = lanes.shift_right(lanes.gather(words, self.first_word), self.word_offset);
             let high = lanes.shift_left(lanes.gather(words, second_word), carry);
             let elements = lanes.and(lanes.or(low, high), mask);
@@ -111,28 +119,31 @@ impl<L: Lanes> Packer<L> {
             vector += 1;
         }
         let rest = &mut values[vector * L::COUNT..];
-        lanes.largest(largest).max(unpack_scalar(
-            self.bits,
-            &bytes[self.offset(vector)..],
-            rest,
-        ))
+        let largest_of_rest = unpack_scalar(self.bits, &bytes[self.offset(vector)..], rest);
+        lanes.largest(largest).max(largest_of_rest)
     }
 }
 
 fn pack_scalar(bits: usize, values: &[u32], out: &mut [u8]) {
-    let (mut pending, mut held, mut written) = (0u64, 0, 0);
+    // Between values, `pending` holds `held < 32` bits, so another 31 always fit.
+    let mut pending = 0u64;
+    let mut held = 0;
+    let mut written = 0;
     for &value in values {
         pending |= u64::from(value) << held;
         held += bits;
         if held >= 32 {
             out[written..written + 4].copy_from_slice(&(pending as u32).to_le_bytes());
-            (pending, held, written) = (pending >> 32, held - 32, written + 4);
+            pending >>= 32;
+            held -= 32;
+            written += 4;
         }
     }
     let rest = held.div_ceil(8);
     out[written..written + rest].copy_from_slice(&pending.to_le_bytes()[..rest]);
 }
 
+/// Returns the largest value.
 fn unpack_scalar(bits: usize, bytes: &[u8], values: &mut [u32]) -> u32 {
     let mut largest = 0;
     for (index, value) in values.iter_mut().enumerate() {
@@ -158,21 +169,28 @@ kernel! {
 
 kernel! {
     /// Adds each share to `sums`. Returns the index of the first with an unreduced element.
+    /// `sums` lie in `[0, q)` before and after.
     fn accumulate(lanes, field: Field, shares: &[&[u8]], sums: &mut [u32]) -> Option<usize> {
         const BATCH: usize = 512;
-        let (packer, q) = (Packer::new(lanes, field), Modulus::new(lanes, field));
+        let packer = Packer::new(lanes, field);
+        let q = Modulus::new(lanes, field);
         let mut batch = zeroize::Zeroizing::new([0; BATCH]);
         for (index, share) in shares.iter().enumerate() {
             for (part, sums) in sums.chunks_mut(BATCH).enumerate() {
+                let start = field.packed_len(part * BATCH);
+                let end = field.packed_len(part * BATCH + sums.len());
                 // Shares lie scattered in main memory, where the processor cannot guess the next.
-                let ahead = field.packed_len(part * BATCH)..field.packed_len(part * BATCH + sums.len());
-                prefetch(shares.get(index + 2).map_or(&[], |share| &share[ahead]));
+                if let Some(upcoming) = shares.get(index + 2) {
+                    prefetch(&upcoming[start..end]);
+                }
                 let values = &mut batch[..sums.len()];
-                if packer.unpack(&share[field.packed_len(part * BATCH)..], values) >= field.modulus() {
+                let largest = packer.unpack(&share[start..], values);
+                if largest >= field.modulus() {
                     return Some(index);
                 }
                 let whole = sums.len() / L::COUNT * L::COUNT;
-                for (sum, value) in sums.chunks_exact_mut(L::COUNT).zip(values.chunks_exact(L::COUNT)) {
+                let vectors = values.chunks_exact(L::COUNT);
+                for (sum, value) in sums.chunks_exact_mut(L::COUNT).zip(vectors) {
                     lanes.store(sum, q.add(lanes.load(sum), lanes.load(value)));
                 }
                 for (sum, &value) in sums[whole..].iter_mut().zip(&values[whole..]) {
@@ -209,7 +227,10 @@ impl Field {
             return Err(index);
         }
         let mut sums = vec![0; count];
-        accumulate(Backend::best(), self, shares, &mut sums).map_or(Ok(sums), Err)
+        match accumulate(Backend::best(), self, shares, &mut sums) {
+            Some(unreduced) => Err(unreduced),
+            None => Ok(sums),
+        }
     }
 
     pub(crate) fn check_reduced(self, values: &[u32]) -> Result<(), Error> {
@@ -260,7 +281,8 @@ mod tests {
                 }
                 let doubled: Vec<u32> = values.iter().map(|v| 2 * v % field.modulus()).collect();
                 for backend in Backend::available() {
-                    let (mut out, mut sums) = (vec![0xff; expected.len()], vec![0; count]);
+                    let mut out = vec![0xff; expected.len()];
+                    let mut sums = vec![0; count];
                     pack(backend, field, &values, &mut out);
                     assert_eq!(out, expected, "{} at {bits} bits", backend.name());
                     assert_eq!(accumulate(backend, field, &[&out, &out], &mut sums), None);

@@ -8,11 +8,26 @@ use crate::Layout;
 /// gets them all back.
 #[derive(Debug)]
 pub struct Peeler {
-    /// The number of lines and their parity, by axis.
-    axes: Vec<(u32, u32)>,
+    axes: Vec<Lines>,
+    /// The erasures on each line of the current axis.
     loads: Vec<u32>,
-    /// Each erased position that is still missing, and its line on the current axis.
-    missing: Vec<(u32, u32)>,
+    missing: Vec<Erasure>,
+}
+
+/// The lines of one axis. Position `p` lies on line `p mod count`.
+#[derive(Debug, Clone, Copy)]
+struct Lines {
+    count: u32,
+    /// The erasures that one line can mend.
+    parity: u32,
+}
+
+/// An erased position that is still missing.
+#[derive(Debug)]
+struct Erasure {
+    position: u32,
+    /// Its line on the current axis.
+    line: u32,
 }
 
 impl Peeler {
@@ -22,7 +37,10 @@ impl Peeler {
         let loads = vec![0; axes.iter().map(|axis| axis.count).max().unwrap_or(0)];
         let axes = axes
             .iter()
-            .map(|axis| (axis.count as u32, axis.parity as u32))
+            .map(|axis| Lines {
+                count: axis.count as u32,
+                parity: axis.parity as u32,
+            })
             .collect();
         Self {
             axes,
@@ -40,20 +58,25 @@ impl Peeler {
     ) -> usize {
         self.missing.clear();
         self.missing
-            .extend(erased.into_iter().map(|position| (position as u32, 0)));
-        let (mut step, mut idle_steps) = (0, 0);
+            .extend(erased.into_iter().map(|position| Erasure {
+                position: position as u32,
+                line: 0,
+            }));
+        let mut step = 0;
+        let mut idle_steps = 0;
         while !self.missing.is_empty() && idle_steps < self.axes.len() {
-            let (count, parity) = self.axes[step % self.axes.len()];
+            let Lines { count, parity } = self.axes[step % self.axes.len()];
             self.loads[..count as usize].fill(0);
             // Lemire's remainder by two multiplications: simulation spends its time here.
+            // `fraction` is the fractional part of `position / count`, in units of 2^-64.
             let reciprocal = (u64::MAX / u64::from(count)).wrapping_add(1);
-            for (position, line) in &mut self.missing {
+            for Erasure { position, line } in &mut self.missing {
                 let fraction = reciprocal.wrapping_mul(u64::from(*position));
                 *line = ((u128::from(fraction) * u128::from(count)) >> 64) as u32;
                 self.loads[*line as usize] += 1;
             }
             let before = self.missing.len();
-            self.missing.retain(|&(position, line)| {
+            self.missing.retain(|&Erasure { position, line }| {
                 let stays = self.loads[line as usize] > parity;
                 if !stays {
                     mended(step, position as usize);

@@ -11,16 +11,18 @@ use crate::{Cell, Decoder, Error, Field, Layout};
 /// A layout over a field.
 ///
 /// Any number of secrets is shared in blocks of `S`, and share `k` holds one element a block.
-/// Secrets are taken `S * 64` at a time. A group of `n` makes `w = ceil(n / S)` blocks: it is padded
-/// with zeros and read as `S` rows of `w`, and each column is a block.
+/// Secrets are taken `S * 64` at a time. A group of `n` makes `w = ceil(n / S)` blocks: it is
+/// padded with zeros and read as `S` rows of `w`, and each column is a block.
 pub struct Scheme {
     pub(crate) layout: Layout,
     pub(crate) field: Field,
+    /// The root of unity of the transform, of order `M`.
     pub(crate) root: u32,
     pub(crate) transform: Transform,
     pub(crate) backend: Backend,
     pub(crate) secret_points: Vec<usize>,
     pub(crate) zero_points: Vec<usize>,
+    /// The tile row of each point that holds a mask.
     mask_rows: Vec<u32>,
 }
 
@@ -29,13 +31,20 @@ impl Scheme {
     pub fn new(layout: Layout, field: Field) -> Result<Self, Error> {
         let root = field.root_of_unity(layout.length())?;
         let transform = Transform::new(field, layout.length(), root);
-        let points = |cell| (0..layout.length()).filter(move |&point| layout.cell(point) == cell);
+        let mut secret_points = Vec::new();
+        let mut zero_points = Vec::new();
+        let mut mask_rows = Vec::new();
+        for point in 0..layout.length() {
+            match layout.cell(point) {
+                Cell::Secret => secret_points.push(point),
+                Cell::Zero => zero_points.push(point),
+                Cell::Mask => mask_rows.push(transform.input_row[point]),
+            }
+        }
         Ok(Self {
-            secret_points: points(Cell::Secret).collect(),
-            zero_points: points(Cell::Zero).collect(),
-            mask_rows: points(Cell::Mask)
-                .map(|point| transform.input_row[point])
-                .collect(),
+            secret_points,
+            zero_points,
+            mask_rows,
             backend: Backend::best(),
             layout,
             field,
@@ -74,11 +83,13 @@ impl Scheme {
             .enumerate()
             .collect();
         self.share_packed(secrets, rng, &mut outputs)?;
-        let unpack = |share: &Vec<u8>| self.field.sum_packed(&[share], blocks);
-        packed
-            .iter()
-            .map(|share| unpack(share).map_err(|_| self.field.unreduced()))
-            .collect()
+        let mut shares = Vec::with_capacity(packed.len());
+        for share in &packed {
+            // The sum of one share is that share, unpacked.
+            let unpacked = self.field.sum_packed(&[share], blocks);
+            shares.push(unpacked.map_err(|_| self.field.unreduced())?);
+        }
+        Ok(shares)
     }
 
     /// Shares field elements, packing the share of each listed position into its buffer.
@@ -95,21 +106,20 @@ impl Scheme {
         }
         let mut tile = Tile::new(self.layout.length());
         let mut noise = Tile::new(self.mask_rows.len());
-        for (index, group) in secrets
-            .chunks(self.layout.secrets() * TILE_BLOCKS)
-            .enumerate()
-        {
+        let groups = secrets.chunks(self.layout.secrets() * TILE_BLOCKS);
+        for (index, group) in groups.enumerate() {
             let blocks = self.blocks(group.len());
-            let noise = &mut bytemuck::cast_slice_mut(&mut noise.0)
+            let noise = &mut bytemuck::cast_slice_mut(&mut noise.rows)
                 [..self.mask_rows.len() * columns(blocks)];
             rng.fill_bytes(bytemuck::cast_slice_mut(noise));
-            if place_signal(self.backend, self, group, noise, &mut tile.0) {
-                self.redraw_rejected(&mut tile.0, columns(blocks), rng);
+            let any_rejected = place_signal(self.backend, self, group, noise, &mut tile.rows);
+            if any_rejected {
+                self.redraw_rejected(&mut tile.rows, columns(blocks), rng);
             }
             self.transform
-                .run(self.backend, &mut tile.0, columns(blocks));
+                .run(self.backend, &mut tile.rows, columns(blocks));
             let offset = self.field.packed_len(index * TILE_BLOCKS);
-            pack_rows(self.backend, self, &tile.0, blocks, offset, outputs);
+            pack_rows(self.backend, self, &tile.rows, blocks, offset, outputs);
         }
         Ok(())
     }
@@ -132,7 +142,8 @@ impl Scheme {
     /// Whatever redundancy the erasures leave is checked. When they leave none, as with exactly
     /// `D` missing in `packed`, any shares are consistent and no damage can be seen.
     pub fn reconstruct(&self, shares: &[Option<&[u32]>], count: usize) -> Result<Vec<u32>, Error> {
-        let (mut positions, mut packed) = (Vec::new(), Vec::new());
+        let mut positions = Vec::new();
+        let mut packed = Vec::new();
         for (position, share) in shares.iter().enumerate() {
             let Some(share) = share else { continue };
             if share.len() != self.blocks(count) {
@@ -158,11 +169,12 @@ impl Scheme {
     #[cfg(feature = "unstable")]
     pub fn transform_only(&self, tiles: usize) -> u32 {
         let mut tile = Tile::new(self.layout.length());
-        tile.0[1] = Row([1; TILE_BLOCKS]);
+        tile.rows[1] = Row([1; TILE_BLOCKS]);
         for _ in 0..tiles {
-            self.transform.run(self.backend, &mut tile.0, TILE_BLOCKS);
+            self.transform
+                .run(self.backend, &mut tile.rows, TILE_BLOCKS);
         }
-        self.field.evaluate(bytemuck::cast_slice(&tile.0), 2)
+        self.field.evaluate(bytemuck::cast_slice(&tile.rows), 2)
     }
 
     pub(crate) fn check_position(&self, position: usize) -> Result<(), Error> {
@@ -178,7 +190,8 @@ impl Scheme {
     }
 
     pub(crate) fn check_share(&self, share: &[u8], secrets: usize) -> Result<(), Error> {
-        let (found, expected) = (share.len(), self.field.packed_len(self.blocks(secrets)));
+        let found = share.len();
+        let expected = self.field.packed_len(self.blocks(secrets));
         if found == expected {
             Ok(())
         } else {
@@ -188,15 +201,24 @@ impl Scheme {
 }
 
 kernel! {
-    /// Lays out one tile's signal. Returns whether a mask is not below the modulus.
-    fn place_signal(lanes, scheme: &Scheme, secrets: &[u32], noise: &[u32], rows: &mut [Row]) -> bool {
-        let (blocks, input_row) = (scheme.blocks(secrets.len()), &scheme.transform.input_row);
+    /// Lays out one tile's signal. `secrets` are reduced, and `noise` has a random word for each
+    /// mask. Masks come out uniform below `2^bits`. Returns whether one is not below the modulus.
+    fn place_signal(
+        lanes,
+        scheme: &Scheme,
+        secrets: &[u32],
+        noise: &[u32],
+        rows: &mut [Row],
+    ) -> bool {
+        let blocks = scheme.blocks(secrets.len());
+        let input_row = &scheme.transform.input_row;
         for &point in &scheme.zero_points {
             rows[input_row[point] as usize] = Row::ZERO;
         }
         let mut parts = secrets.chunks(blocks);
         for &point in &scheme.secret_points {
-            let (row, part) = (&mut rows[input_row[point] as usize], parts.next().unwrap_or(&[]));
+            let row = &mut rows[input_row[point] as usize];
+            let part = parts.next().unwrap_or(&[]);
             if let Ok(whole) = part.try_into() {
                 row.0 = whole;
             } else {
@@ -206,7 +228,8 @@ kernel! {
         }
         let low_bits = lanes.splat((1 << scheme.field.bits()) - 1);
         let mut largest = lanes.splat(0);
-        for (&row, noise) in scheme.mask_rows.iter().zip(noise.chunks_exact(columns(blocks))) {
+        let noise_rows = noise.chunks_exact(columns(blocks));
+        for (&row, noise) in scheme.mask_rows.iter().zip(noise_rows) {
             let row = rows[row as usize].0.chunks_exact_mut(L::COUNT);
             for (masks, noise) in row.zip(noise.chunks_exact(L::COUNT)) {
                 let drawn = lanes.and(lanes.load(noise), low_bits);
@@ -219,6 +242,8 @@ kernel! {
 }
 
 kernel! {
+    /// Packs the first `blocks` elements of each listed share, from byte `offset` of its buffer.
+    /// Later bytes may be overwritten, so tiles must be packed in order.
     fn pack_rows(
         lanes,
         scheme: &Scheme,

@@ -14,18 +14,22 @@ impl Row {
 }
 
 /// Rows that are wiped on drop, since they hold secrets and masks.
-pub(crate) struct Tile(pub Vec<Row>);
+pub(crate) struct Tile {
+    pub rows: Vec<Row>,
+}
 
 impl Tile {
     pub fn new(rows: usize) -> Self {
-        Self(vec![Row::ZERO; rows])
+        Self {
+            rows: vec![Row::ZERO; rows],
+        }
     }
 }
 
 impl Drop for Tile {
     fn drop(&mut self) {
-        self.0.fill(Row::ZERO);
-        zeroize::optimization_barrier(&self.0[..]);
+        self.rows.fill(Row::ZERO);
+        zeroize::optimization_barrier(&self.rows[..]);
     }
 }
 

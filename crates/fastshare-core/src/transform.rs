@@ -21,13 +21,15 @@ pub(crate) struct Transform {
     pub output_row: Vec<u32>,
 }
 
+/// One layer of butterflies, over blocks of `radix * stride` rows.
 struct Pass {
     radix: usize,
     /// Rows between the legs of a butterfly.
     stride: usize,
     /// Consecutive butterflies that share their twiddles.
     run: usize,
-    /// Radix 4: the fourth root. Odd radix: `(w^k + w^-k)/2` for each `k`, then `(w^k - w^-k)/2`.
+    /// With `w` of order `radix`. Radix 4: `w`. Odd radix: `(w^k + w^-k)/2` for each `k`, then
+    /// `(w^k - w^-k)/2` for each `k`.
     constants: Vec<Multiplier>,
     /// `radix - 1` factors for each run but the first, whose factors are all one.
     twiddles: Vec<Multiplier>,
@@ -47,20 +49,28 @@ fn radices(length: usize) -> Vec<Vec<usize>> {
 
 /// The work of a transform, roughly in vector multiplications, for comparing lengths.
 pub(crate) fn cost(length: usize) -> f64 {
-    let pass = |radix: usize| match radix {
+    let mut per_point = 0.0;
+    for radices in radices(length) {
+        let mut factor = 0.0;
+        for &radix in &radices {
+            factor += butterfly_cost(radix) + twiddle_cost(radix);
+        }
+        // A factor's last pass has no twiddles.
+        per_point += factor - twiddle_cost(radices[radices.len() - 1]);
+    }
+    length as f64 * per_point
+}
+
+fn butterfly_cost(radix: usize) -> f64 {
+    match radix {
         2 => 0.5,
         4 => 1.1,
         _ => ((radix - 1) * (radix - 1)) as f64 * 0.65 / radix as f64 + 0.5,
-    };
-    let twiddles = |radix: usize| (radix - 1) as f64 / radix as f64;
-    let factor = |radices: &Vec<usize>| {
-        let all: f64 = radices
-            .iter()
-            .map(|&radix| pass(radix) + twiddles(radix))
-            .sum();
-        all - twiddles(radices[radices.len() - 1])
-    };
-    length as f64 * radices(length).iter().map(factor).sum::<f64>()
+    }
+}
+
+fn twiddle_cost(radix: usize) -> f64 {
+    (radix - 1) as f64 / radix as f64
 }
 
 impl Transform {
@@ -68,7 +78,8 @@ impl Transform {
     pub fn new(field: Field, length: usize, root: u32) -> Self {
         let powers = field.powers(root, length);
         let mut passes = Vec::new();
-        let (mut input_row, mut output_row) = (vec![0; length], vec![0; length]);
+        let mut input_row = vec![0; length];
+        let mut output_row = vec![0; length];
         let mut run = length;
         for radices in radices(length) {
             let size: usize = radices.iter().product();
@@ -81,23 +92,25 @@ impl Transform {
                     *row += (digit * run) as u32;
                 }
             }
-            let (mut block, mut done) = (size, 1);
+            // Each pass cuts transforms of `block` points into `radix` shorter ones, and settles
+            // the next digit of k, lowest first. `done` is the product of the earlier radices.
+            let mut block = size;
+            let mut done = 1;
             for radix in radices {
                 let stride = block / radix * run;
                 for (point, row) in output_row.iter_mut().enumerate() {
                     *row += (point / done % radix * stride) as u32;
                 }
-                let exponents = (1..block / radix).flat_map(|i| (1..radix).map(move |leg| i * leg));
-                let twiddles = exponents.map(|e| field.multiplier(powers[e * (length / block)]));
-                let constants = constants(field, radix, powers[length / radix]);
+
                 passes.push(Pass {
                     radix,
                     stride,
                     run,
-                    constants,
-                    twiddles: twiddles.collect(),
+                    constants: constants(field, radix, powers[length / radix]),
+                    twiddles: twiddles(field, &powers, block, radix),
                 });
-                (block, done) = (block / radix, done * radix);
+                block /= radix;
+                done *= radix;
             }
         }
         Self {
@@ -128,6 +141,7 @@ impl Transform {
             return;
         };
         run_pass(backend, self.field, pass, rows, columns);
+        // Later passes stay within `stride` consecutive rows, so the parts are independent.
         let part = pass.stride * (CACHED_ROWS / pass.stride).max(1);
         for rows in rows.chunks_mut(part) {
             self.run_passes(backend, rest, rows, columns);
@@ -135,20 +149,38 @@ impl Transform {
     }
 }
 
+/// [`Pass::twiddles`]: leg `l` of run `i` is scaled by `w^(i*l)`, where `w` has order `block`.
+/// `powers` are those of the whole transform's root.
+fn twiddles(field: Field, powers: &[u32], block: usize, radix: usize) -> Vec<Multiplier> {
+    let spacing = powers.len() / block;
+    let mut twiddles = Vec::new();
+    for run in 1..block / radix {
+        for leg in 1..radix {
+            twiddles.push(field.multiplier(powers[run * leg * spacing]));
+        }
+    }
+    twiddles
+}
+
+/// [`Pass::constants`], for a `root` of order `radix`.
 fn constants(field: Field, radix: usize, root: u32) -> Vec<Multiplier> {
     if radix.is_multiple_of(2) {
         return vec![field.multiplier(root)];
     }
-    let (powers, half) = (field.powers(root, radix), field.invert(2));
-    let pairs = || (0..radix).map(|k| (powers[k], powers[(radix - k) % radix]));
-    let even = pairs().map(|(a, b)| field.add(a, b));
-    let odd = pairs().map(|(a, b)| field.sub(a, b));
-    even.chain(odd)
-        .map(|value| field.multiplier(field.mul(value, half)))
-        .collect()
+    let powers = field.powers(root, radix);
+    let half = field.invert(2);
+    let mut even = Vec::new();
+    let mut odd = Vec::new();
+    for k in 0..radix {
+        let inverse = powers[(radix - k) % radix];
+        even.push(field.multiplier(field.mul(field.add(powers[k], inverse), half)));
+        odd.push(field.multiplier(field.mul(field.sub(powers[k], inverse), half)));
+    }
+    [even, odd].concat()
 }
 
 kernel! {
+    /// Inputs and outputs lie in `[0, q)`. `columns` is a multiple of the number of lanes.
     fn run_pass(lanes, field: Field, pass: &Pass, rows: &mut [Row], columns: usize) {
         let q = Modulus::new(lanes, field);
         // A literal radix lets the compiler unroll the butterfly and keep it in registers.
@@ -165,6 +197,7 @@ kernel! {
     }
 }
 
+/// One pass. `LEGS` is at least `radix`. Every branch and index depends on the lengths alone.
 #[inline(always)]
 fn butterflies<L: Lanes, const LEGS: usize>(
     q: Modulus<L>,
@@ -173,14 +206,18 @@ fn butterflies<L: Lanes, const LEGS: usize>(
     rows: &mut [Row],
     columns: usize,
 ) {
-    let (lanes, stride) = (q.lanes, pass.stride);
-    let (mut x, mut y) = ([lanes.splat(0); LEGS], [lanes.splat(0); LEGS]);
+    let lanes = q.lanes;
+    let stride = pass.stride;
+    let mut x = [lanes.splat(0); LEGS];
+    let mut y = [lanes.splat(0); LEGS];
     for block in rows.chunks_exact_mut(radix * stride) {
         let mut runs = pass.twiddles.chunks_exact(radix - 1);
-        let (mut twiddles, mut next_run) = (None, pass.run);
+        let mut twiddles = None;
+        let mut next_run = pass.run;
         for first in 0..stride {
             if first == next_run {
-                (twiddles, next_run) = (runs.next(), next_run + pass.run);
+                twiddles = runs.next();
+                next_run += pass.run;
             }
             for vector in 0..columns.min(TILE_BLOCKS) / L::COUNT {
                 let column = vector * L::COUNT;
@@ -201,7 +238,7 @@ fn butterflies<L: Lanes, const LEGS: usize>(
     }
 }
 
-/// Sets `y` to the transform of `x`, which it overwrites.
+/// Sets `y` to the transform of `x`, which it overwrites. `x` and `y` lie in `[0, q)`.
 #[inline(always)]
 fn butterfly<L: Lanes>(
     q: Modulus<L>,
@@ -211,42 +248,71 @@ fn butterfly<L: Lanes>(
 ) {
     let radix = x.len();
     if radix == 2 {
-        (y[0], y[1]) = (q.add(x[0], x[1]), q.sub(x[0], x[1]));
+        y[0] = q.add(x[0], x[1]);
+        y[1] = q.sub(x[0], x[1]);
     } else if radix == 4 {
-        let (a, b) = (q.add(x[0], x[2]), q.sub(x[0], x[2]));
-        let (c, d) = (
-            q.add(x[1], x[3]),
-            q.scale(q.sub_unreduced(x[1], x[3]), constants[0]),
-        );
-        (y[0], y[1], y[2], y[3]) = (q.add(a, c), q.add(b, d), q.sub(a, c), q.sub(b, d));
+        butterfly_of_four(q, constants[0], x, y);
     } else {
-        // Outputs j and radix - j share their even part and differ in the sign of their odd part,
-        // which halves the products.
-        let (even_factors, odd_factors) = constants[..2 * radix].split_at(radix);
-        let half = radix / 2 + 1;
-        y[0] = x[0];
-        for k in 1..half {
-            (x[k], x[radix - k]) = (
-                q.add(x[k], x[radix - k]),
-                q.sub_unreduced(x[k], x[radix - k]),
-            );
-            y[0] = q.add(y[0], x[k]);
+        odd_butterfly(q, constants, x, y);
+    }
+}
+
+/// Two layers of radix 2. The fourth root squares to -1, so one product is enough.
+#[inline(always)]
+fn butterfly_of_four<L: Lanes>(
+    q: Modulus<L>,
+    fourth_root: Multiplier,
+    x: &[L::Vector],
+    y: &mut [L::Vector],
+) {
+    let even_sum = q.add(x[0], x[2]);
+    let even_difference = q.sub(x[0], x[2]);
+    let odd_sum = q.add(x[1], x[3]);
+    let odd_difference = q.scale(q.sub_unreduced(x[1], x[3]), fourth_root);
+    y[0] = q.add(even_sum, odd_sum);
+    y[1] = q.add(even_difference, odd_difference);
+    y[2] = q.sub(even_sum, odd_sum);
+    y[3] = q.sub(even_difference, odd_difference);
+}
+
+/// Pairs input `k` with input `-k`. With `u = w^(j*k)`, their terms in output `j` add up to
+/// `(x[k] + x[-k]) * (u + 1/u)/2 + (x[k] - x[-k]) * (u - 1/u)/2`. Output `-j` has the same even
+/// part and the opposite odd part, which halves the products.
+#[inline(always)]
+fn odd_butterfly<L: Lanes>(
+    q: Modulus<L>,
+    constants: &[Multiplier],
+    x: &mut [L::Vector],
+    y: &mut [L::Vector],
+) {
+    let radix = x.len();
+    let (even_factors, odd_factors) = constants[..2 * radix].split_at(radix);
+    let half = radix / 2 + 1;
+    y[0] = x[0];
+    for k in 1..half {
+        let sum = q.add(x[k], x[radix - k]);
+        // In (0, 2q), and only ever scaled.
+        let difference = q.sub_unreduced(x[k], x[radix - k]);
+        x[k] = sum;
+        x[radix - k] = difference;
+        y[0] = q.add(y[0], sum);
+    }
+    for j in 1..half {
+        let mut even = q.add(x[0], q.scale(x[1], even_factors[j]));
+        let mut odd = q.scale(x[radix - 1], odd_factors[j]);
+        // j * k mod radix
+        let mut power = j;
+        for k in 2..half {
+            power = if power + j >= radix {
+                power + j - radix
+            } else {
+                power + j
+            };
+            even = q.add(even, q.scale(x[k], even_factors[power]));
+            odd = q.add(odd, q.scale(x[radix - k], odd_factors[power]));
         }
-        for j in 1..half {
-            let mut even = q.add(x[0], q.scale(x[1], even_factors[j]));
-            let mut odd = q.scale(x[radix - 1], odd_factors[j]);
-            let mut power = j;
-            for k in 2..half {
-                power = if power + j >= radix {
-                    power + j - radix
-                } else {
-                    power + j
-                };
-                even = q.add(even, q.scale(x[k], even_factors[power]));
-                odd = q.add(odd, q.scale(x[radix - k], odd_factors[power]));
-            }
-            (y[j], y[radix - j]) = (q.add(even, odd), q.sub(even, odd));
-        }
+        y[j] = q.add(even, odd);
+        y[radix - j] = q.sub(even, odd);
     }
 }
 
@@ -257,10 +323,8 @@ mod tests {
     use super::*;
 
     fn assert_equals_naive(field: Field, length: usize) {
-        let (q, root) = (
-            u64::from(field.modulus()),
-            field.root_of_unity(length).unwrap(),
-        );
+        let q = u64::from(field.modulus());
+        let root = field.root_of_unity(length).unwrap();
         let mut powers = vec![1];
         for i in 1..length {
             powers.push(powers[i - 1] * u64::from(root) % q);

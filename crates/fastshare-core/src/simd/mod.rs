@@ -96,7 +96,7 @@ impl<L: Lanes> Modulus<L> {
         self.lanes.add(self.lanes.sub(a, b), self.q)
     }
 
-    /// Takes any `u32` in `a`.
+    /// Takes any `u32` in `a`. This is Shoup's multiplication, as in [`Field::scale`].
     #[inline(always)]
     pub fn scale(self, a: L::Vector, by: Multiplier) -> L::Vector {
         self.scale_each(a, self.lanes.splat(by.value), self.lanes.splat(by.quotient))
@@ -106,8 +106,11 @@ impl<L: Lanes> Modulus<L> {
     #[inline(always)]
     pub fn scale_each(self, a: L::Vector, values: L::Vector, quotients: L::Vector) -> L::Vector {
         let lanes = self.lanes;
-        let multiple = lanes.mul_low(lanes.mul_high(a, quotients), self.q);
-        self.reduce_once(lanes.sub(lanes.mul_low(a, values), multiple))
+        // floor(a * value / q) or one less, so the remainder lies in [0, 2q).
+        let estimate = lanes.mul_high(a, quotients);
+        let multiple = lanes.mul_low(estimate, self.q);
+        let remainder = lanes.sub(lanes.mul_low(a, values), multiple);
+        self.reduce_once(remainder)
     }
 }
 

@@ -12,7 +12,8 @@ macro_rules! lanewise {
         fn $name(self, left: [u32; N], right: [u32; N]) -> [u32; N] {
             let mut result = [0; N];
             for lane in 0..N {
-                let ($a, $b) = (left[lane], right[lane]);
+                let $a = left[lane];
+                let $b = right[lane];
                 result[lane] = $value;
             }
             result

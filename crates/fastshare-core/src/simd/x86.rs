@@ -75,6 +75,11 @@ macro_rules! lanes {
 /// The shuffle that copies each odd lane over the even lane below it.
 const ODD_LANES: i32 = 0b11_11_01_01;
 
+// In both back ends:
+// - `lift` takes the unsigned minimum of `a` and `a + q`. As q < 2^31, a negative `a` reads as more
+//   than `a + q`, and any other as less.
+// - `mul_high` forms the 64-bit products of the even lanes and of the odd lanes. Their high words
+//   land in odd lanes, so those of the even products move down one lane.
 lanes! {
     Avx2, "avx2", __m256i, 8, _mm256_set1_epi32,
     add(a, b) = _mm256_add_epi32(a, b);
