@@ -25,7 +25,7 @@ pub fn write_atomically(
     };
     let result = stage(path).and_then(|staged| match staged {
         None => write(&File::options().write(true).open(path)?),
-        Some((file, target)) => {
+        Some(Staged { file, target }) => {
             write(file.as_file())?;
             file.as_file().sync_all()?;
             file.persist(target).map(drop).map_err(|error| error.error)
@@ -34,8 +34,14 @@ pub fn write_atomically(
     result.map_err(|error| failed(path, &error))
 }
 
-/// The temporary file and what it will replace, or `None` for a device.
-fn stage(path: &Path) -> io::Result<Option<(NamedTempFile, PathBuf)>> {
+/// A temporary file, and what it will replace.
+struct Staged {
+    file: NamedTempFile,
+    target: PathBuf,
+}
+
+/// `None` for a device.
+fn stage(path: &Path) -> io::Result<Option<Staged>> {
     let existing = path.metadata().ok();
     match &existing {
         Some(metadata) if metadata.is_dir() => return Err(io::ErrorKind::IsADirectory.into()),
@@ -52,10 +58,8 @@ fn stage(path: &Path) -> io::Result<Option<(NamedTempFile, PathBuf)>> {
         None => std::os::unix::fs::PermissionsExt::from_mode(0o666),
     });
     let file = builder.tempfile_in(target.parent().unwrap_or(&target));
-    Ok(Some((
-        file.map_err(|error| io::Error::from(error.kind()))?,
-        target,
-    )))
+    let file = file.map_err(|error| io::Error::from(error.kind()))?;
+    Ok(Some(Staged { file, target }))
 }
 
 fn failed(path: &Path, error: &io::Error) -> Error {

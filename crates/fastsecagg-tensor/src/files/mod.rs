@@ -15,7 +15,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 
-use crate::{DType, Error, Schema, Tensors};
+use crate::{DType, Error, Schema, TensorSpec, Tensors};
 pub use atomic::{check_writable, write_atomically};
 pub use text::read_text;
 
@@ -82,14 +82,14 @@ fn load(path: &Path) -> Result<Bytes, Error> {
     if !metadata.is_file() {
         return Err(failed("it is not a regular file".into()));
     }
-    let read = || {
-        let size = metadata.len().try_into().map_err(std::io::Error::other)?;
-        let mut memory = crate::memory::Buffer::new(size)?;
-        std::fs::File::open(path)?
-            .read_exact(&mut memory)
-            .map(|()| Bytes::from_owner(memory))
-    };
-    read().map_err(|error| failed(error.to_string()))
+    read_exactly(path, metadata.len()).map_err(|error| failed(error.to_string()))
+}
+
+fn read_exactly(path: &Path, size: u64) -> std::io::Result<Bytes> {
+    let size = size.try_into().map_err(std::io::Error::other)?;
+    let mut memory = crate::memory::Buffer::new(size)?;
+    std::fs::File::open(path)?.read_exact(&mut memory)?;
+    Ok(Bytes::from_owner(memory))
 }
 
 /// Reads bytes as the format that `path` names, for fuzzing.
@@ -99,18 +99,7 @@ pub fn read_bytes(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<
 }
 
 fn parse(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<Tensors, Error> {
-    let tensors = || -> Result<Tensors, Problem> {
-        if bytes.is_empty() {
-            return Err("the file is empty".into());
-        }
-        Ok(Tensors::new(match format_of(path)? {
-            Format::Safetensors => safe::read(&bytes)?,
-            Format::Npz => npz::read(&bytes)?,
-            Format::Npy => vec![npy::read("", bytes)?],
-            Format::Text(_) => vec![table::read(&text::decode(&bytes), expected)?],
-        })?)
-    };
-    tensors().map_err(|problem| match problem {
+    parse_format(path, bytes, expected).map_err(|problem| match problem {
         Problem::Invalid(cause) => Error::Read {
             path: path.into(),
             cause,
@@ -122,45 +111,57 @@ fn parse(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<Tensors, 
     })
 }
 
+fn parse_format(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<Tensors, Problem> {
+    if bytes.is_empty() {
+        return Err("the file is empty".into());
+    }
+    let tensors = match format_of(path)? {
+        Format::Safetensors => safe::read(&bytes)?,
+        Format::Npz => npz::read(&bytes)?,
+        Format::Npy => vec![npy::read("", bytes)?],
+        Format::Text(_) => vec![table::read(&text::decode(&bytes), expected)?],
+    };
+    Ok(Tensors::new(tensors)?)
+}
+
 /// Checks that the format that `path` names can hold these names, shapes and types.
 pub fn check_format(path: &Path, schema: &Schema) -> Result<(), Error> {
-    let failed = |cause: String| {
-        Err(Error::Write {
-            path: path.into(),
-            cause,
-        })
-    };
-    let format = format_of(path).map_err(|cause| Error::Write {
+    let failed = |cause: String| Error::Write {
         path: path.into(),
         cause,
-    })?;
-    let specs = schema.specs();
-    let find = |unfit: fn(&crate::TensorSpec) -> bool| specs.iter().find(|spec| unfit(spec));
+    };
+    let format = format_of(path).map_err(failed)?;
+    check_specs(format, schema.specs()).map_err(failed)
+}
+
+fn check_specs(format: Format, specs: &[TensorSpec]) -> Result<(), String> {
     if matches!(format, Format::Npy | Format::Text(_)) && specs.len() > 1 {
-        failed(format!(
+        return Err(format!(
             "this format holds one tensor, not {}; use .safetensors or .npz",
             specs.len()
-        ))
-    } else if let (Format::Npy | Format::Npz, Some(spec)) =
-        (format, find(|s| s.dtype() == DType::BF16))
-    {
-        failed(format!(
-            "{} is bfloat16, which NumPy lacks; use .safetensors",
-            spec.label()
-        ))
-    } else if let (Format::Text(_), Some(spec)) =
-        (format, find(|s| s.shape().len() > 2 || s.count() == 0))
-    {
-        failed(format!(
-            "text cannot hold the shape {}; use .npy",
-            spec.shape_text()
-        ))
-    } else if format == Format::Safetensors && find(|spec| spec.name() == "__metadata__").is_some()
-    {
-        failed("safetensors reserves the name \"__metadata__\"; use .npz".into())
-    } else {
-        Ok(())
+        ));
     }
+    for spec in specs {
+        match format {
+            Format::Npy | Format::Npz if spec.dtype() == DType::BF16 => {
+                return Err(format!(
+                    "{} is bfloat16, which NumPy lacks; use .safetensors",
+                    spec.label()
+                ));
+            }
+            Format::Text(_) if spec.shape().len() > 2 || spec.count() == 0 => {
+                return Err(format!(
+                    "text cannot hold the shape {}; use .npy",
+                    spec.shape_text()
+                ));
+            }
+            Format::Safetensors if spec.name() == "__metadata__" => {
+                return Err("safetensors reserves the name \"__metadata__\"; use .npz".into());
+            }
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 /// Writes a file whole, or leaves the old one as it was.
@@ -179,7 +180,8 @@ pub fn write(path: &Path, tensors: &Tensors) -> Result<(), Error> {
 
 /// An unnamed array is stored under the name that NumPy would give it.
 fn stored_name(tensor: &crate::Tensor) -> &str {
-    Some(tensor.spec().name())
-        .filter(|name| !name.is_empty())
-        .unwrap_or("arr_0")
+    match tensor.spec().name() {
+        "" => "arr_0",
+        name => name,
+    }
 }

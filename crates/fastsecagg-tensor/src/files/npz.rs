@@ -21,7 +21,8 @@ pub(super) fn read(bytes: &[u8]) -> Result<Vec<Tensor>, Problem> {
     let mut tensors = Vec::new();
     for index in 0..archive.len() {
         let entry = archive.by_index(index).map_err(damaged)?;
-        let (file_name, size) = (entry.name()?.to_string(), entry.size());
+        let file_name = entry.name()?.to_string();
+        let size = entry.size();
         if entry.is_dir() || file_name.starts_with("__MACOSX/") {
             continue;
         } else if file_name.ends_with(".pkl") {

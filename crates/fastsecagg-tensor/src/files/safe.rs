@@ -26,53 +26,66 @@ const TYPES: [(DType, Dtype); 13] = [
     (DType::F64, Dtype::F64),
 ];
 
+const DAMAGED: &str = "it is truncated, damaged or not a safetensors file";
+
 pub(super) fn read(bytes: &Bytes) -> Result<Vec<Tensor>, Problem> {
-    let damaged = "it is truncated, damaged or not a safetensors file";
     let (header_len, metadata) = SafeTensors::read_metadata(bytes)
-        .map_err(|error| format!("{damaged} ({})", error.to_string().escape_debug()))?;
+        .map_err(|error| format!("{DAMAGED} ({})", error.to_string().escape_debug()))?;
     let data = bytes.slice(8 + header_len..);
     let mut entries: Vec<_> = metadata.tensors().into_iter().collect();
-    entries.sort_by(|a, b| (a.1.data_offsets, &a.0).cmp(&(b.1.data_offsets, &b.0)));
-    let tensor =
-        |(name, info): (String, &TensorInfo)| {
-            let (dtype, _) =
-            TYPES.iter().find(|(_, stored)| *stored == info.dtype).ok_or_else(|| {
-                format!(
-                    "tensor {name:?} has the type {:?}; convert it to a float of 16 bits or more",
-                    info.dtype
-                )
-            })?;
-            let values = data
-                .get(info.data_offsets.0..info.data_offsets.1)
-                .ok_or(damaged)?;
-            Ok(Tensor::from_bytes(
-                TensorSpec::new(&name, *dtype, &info.shape)?,
-                data.slice_ref(values),
-            )?)
-        };
-    entries.into_iter().map(tensor).collect()
+    entries.sort_by(|(a_name, a), (b_name, b)| {
+        a.data_offsets
+            .cmp(&b.data_offsets)
+            .then_with(|| a_name.cmp(b_name))
+    });
+    let mut tensors = Vec::new();
+    for (name, info) in entries {
+        tensors.push(read_tensor(&name, info, &data)?);
+    }
+    Ok(tensors)
+}
+
+fn read_tensor(name: &str, info: &TensorInfo, data: &Bytes) -> Result<Tensor, Problem> {
+    let Some(&(dtype, _)) = TYPES.iter().find(|(_, stored)| *stored == info.dtype) else {
+        return Err(format!(
+            "tensor {name:?} has the type {:?}; convert it to a float of 16 bits or more",
+            info.dtype
+        )
+        .into());
+    };
+    let (start, end) = info.data_offsets;
+    let values = data.get(start..end).ok_or(DAMAGED)?;
+    let spec = TensorSpec::new(name, dtype, &info.shape)?;
+    Ok(Tensor::from_bytes(spec, data.slice_ref(values))?)
+}
+
+/// Whether each tensor starts at a multiple of its element size, when they lie end to end.
+fn are_aligned(tensors: &[&Tensor]) -> bool {
+    let mut offset = 0usize;
+    for tensor in tensors {
+        if !offset.is_multiple_of(tensor.spec().dtype().size()) {
+            return false;
+        }
+        offset += tensor.bytes().len();
+    }
+    true
 }
 
 /// The crate's own writer sorts by name. This keeps the tensors' order, unless that would leave
 /// one unaligned, which PyTorch cannot map: then wider types go first.
 pub(super) fn write(out: &mut dyn Write, tensors: &[Tensor]) -> io::Result<()> {
     let mut tensors: Vec<&Tensor> = tensors.iter().collect();
-    let aligned = tensors.iter().try_fold(0usize, |offset, tensor| {
-        offset
-            .is_multiple_of(tensor.spec().dtype().size())
-            .then_some(offset + tensor.bytes().len())
-    });
-    if aligned.is_none() {
+    if !are_aligned(&tensors) {
         tensors.sort_by_key(|tensor| Reverse(tensor.spec().dtype().size()));
     }
-    let (mut entries, mut end) = (Vec::new(), 0);
+    let mut entries = Vec::new();
+    let mut end = 0;
     for tensor in &tensors {
-        let (spec, start) = (tensor.spec(), end);
+        let spec = tensor.spec();
+        let start = end;
         end += spec.byte_len();
         let known = TYPES.iter().find(|(dtype, _)| *dtype == spec.dtype());
-        let dtype = known
-            .ok_or_else(|| io::Error::other("safetensors lacks this type"))?
-            .1;
+        let &(_, dtype) = known.ok_or_else(|| io::Error::other("safetensors lacks this type"))?;
         let info = TensorInfo {
             dtype,
             shape: spec.shape().to_vec(),
@@ -84,7 +97,8 @@ pub(super) fn write(out: &mut dyn Write, tensors: &[Tensor]) -> io::Result<()> {
     header.resize(header.len().next_multiple_of(8), b' ');
     out.write_all(&(header.len() as u64).to_le_bytes())?;
     out.write_all(&header)?;
-    tensors
-        .iter()
-        .try_for_each(|tensor| out.write_all(tensor.bytes()))
+    for tensor in tensors {
+        out.write_all(tensor.bytes())?;
+    }
+    Ok(())
 }

@@ -46,7 +46,7 @@ pub(super) fn decode(bytes: &[u8]) -> String {
         _ => UTF_8,
     };
     // A byte-order mark overrides the guess. 0x1a is the end-of-file mark of old Windows tools.
-    let text = unmarked.decode(bytes).0;
+    let (text, _, _) = unmarked.decode(bytes);
     text.trim_start_matches('\u{feff}')
         .trim_end_matches('\x1a')
         .replace("\r\n", "\n")

@@ -1,0 +1,34 @@
+//! A vector or matrix as text, the way `numpy.savetxt`, pandas and spreadsheets write one.
+
+mod headings;
+mod rows;
+mod values;
+mod write;
+
+use super::Problem;
+use crate::Tensor;
+use crate::tensor::Origin;
+pub(super) use write::write;
+
+/// A line's cells. There is at least one when it is cut from the text.
+struct Row {
+    /// Counted from 1.
+    line: usize,
+    cells: Vec<String>,
+}
+
+/// `expected` is the number of values in the template, where one is known.
+pub(super) fn read(text: &str, expected: Option<usize>) -> Result<Tensor, Problem> {
+    let lines = rows::content_lines(text);
+    let delimiter = rows::choose_delimiter(&lines, expected)?;
+    let mut rows = rows::split(&lines, delimiter.mark)?;
+    headings::drop_headings(&mut rows, delimiter.mark.is_none());
+    let ambiguous_first_row = headings::drop_column_numbers(&mut rows, expected)?;
+    let mut tensor = values::to_tensor(&rows, delimiter.mark == Some(';'))?;
+    tensor.origin = if delimiter.ambiguous || ambiguous_first_row {
+        Origin::AmbiguousText(text.to_owned().into())
+    } else {
+        Origin::Text
+    };
+    Ok(tensor)
+}
