@@ -13,6 +13,19 @@ pub trait Element: bytemuck::Pod {
     const DTYPE: DType;
 }
 
+/// The integers from `low` to `high`, both included.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Limits {
+    pub low: i128,
+    pub high: i128,
+}
+
+impl Limits {
+    pub fn contains(self, value: i128) -> bool {
+        (self.low..=self.high).contains(&value)
+    }
+}
+
 macro_rules! dtypes {
     ($($variant:ident $name:literal $kind:ty;)*) => {
         /// The type of a tensor's elements.
@@ -67,10 +80,17 @@ dtypes! {
     F64 "float64" f64;
 }
 
+/// The whole elements of `SIZE` bytes at the front of `bytes`.
+#[inline(always)]
+pub(crate) fn elements<const SIZE: usize>(bytes: &[u8]) -> &[[u8; SIZE]] {
+    let (whole, _) = bytes.as_chunks();
+    whole
+}
+
 /// Sets each slot of `$out` to `$convert` of the next `$kind` in `$bytes`.
 macro_rules! convert {
     ($bytes:expr, $out:expr, $kind:ty, |$value:ident| $convert:expr) => {
-        for (slot, bytes) in $out.iter_mut().zip($bytes.as_chunks().0) {
+        for (slot, bytes) in $out.iter_mut().zip(elements($bytes)) {
             let $value = <$kind>::from_le_bytes(*bytes);
             *slot = $convert;
         }
@@ -105,12 +125,18 @@ impl DType {
     }
 
     /// The least and greatest value of an integer type or `bool`.
-    pub(crate) fn limits(self) -> (i128, i128) {
+    pub(crate) fn limits(self) -> Limits {
         let values = 1i128 << (8 * self.size());
         match self {
-            Self::Bool => (0, 1),
-            Self::I8 | Self::I16 | Self::I32 | Self::I64 => (-values / 2, values / 2 - 1),
-            _ => (0, values - 1),
+            Self::Bool => Limits { low: 0, high: 1 },
+            Self::I8 | Self::I16 | Self::I32 | Self::I64 => Limits {
+                low: -values / 2,
+                high: values / 2 - 1,
+            },
+            _ => Limits {
+                low: 0,
+                high: values - 1,
+            },
         }
     }
 
@@ -129,16 +155,16 @@ impl DType {
         let start = out.len();
         out.resize(start + values.len() * self.size(), 0);
         macro_rules! narrow {
-            ($convert:expr) => {
-                out[start..].as_chunks_mut().0.iter_mut().zip(values).fold(
-                    true,
-                    |finite, (slot, &value)| {
-                        let value = $convert(value);
-                        *slot = value.to_le_bytes();
-                        finite & value.is_finite()
-                    },
-                )
-            };
+            ($convert:expr) => {{
+                let (slots, _) = out[start..].as_chunks_mut();
+                let mut finite = true;
+                for (slot, &value) in slots.iter_mut().zip(values) {
+                    let value = $convert(value);
+                    *slot = value.to_le_bytes();
+                    finite &= value.is_finite();
+                }
+                finite
+            }};
         }
         match self {
             Self::F16 => narrow!(f16::from_f64),

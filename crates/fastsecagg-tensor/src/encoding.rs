@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::dtype::Limits;
 use crate::{DType, Error, Schema};
 
 /// Above this, float64 arithmetic would blur the step.
@@ -133,30 +134,38 @@ impl Encoding {
     }
 
     /// The integers that a tensor of this type is encoded as, before weighting.
-    pub(crate) fn limits(&self, dtype: DType) -> (i128, i128) {
+    pub(crate) fn limits(&self, dtype: DType) -> Limits {
         if dtype.is_float() {
-            return (-(self.levels() as i128), self.levels() as i128);
+            let levels = self.levels() as i128;
+            return Limits {
+                low: -levels,
+                high: levels,
+            };
         }
-        let (low, high) = dtype.limits();
+        let of_type = dtype.limits();
         let range = self.int_range.map_or(i128::MAX, i128::from);
-        (low.max(-range), high.min(range))
+        Limits {
+            low: of_type.low.max(-range),
+            high: of_type.high.min(range),
+        }
     }
 
     /// The aggregate's schema. A mean keeps each type. A sum of integers is int64, or uint64 for
     /// uint64, and a sum of floats is at least float32.
     pub fn result_schema(&self, template: &Schema) -> Schema {
-        let dtype = |dtype| match dtype {
+        let specs = template
+            .specs()
+            .iter()
+            .map(|spec| spec.with_dtype(self.result_dtype(spec.dtype())));
+        Schema(specs.collect())
+    }
+
+    fn result_dtype(&self, dtype: DType) -> DType {
+        match dtype {
             _ if self.aggregate == Aggregate::Mean => dtype,
             DType::F64 | DType::U64 => dtype,
             DType::F16 | DType::BF16 | DType::F32 => DType::F32,
             _ => DType::I64,
-        };
-        Schema(
-            template
-                .specs()
-                .iter()
-                .map(|spec| spec.with_dtype(dtype(spec.dtype())))
-                .collect(),
-        )
+        }
     }
 }

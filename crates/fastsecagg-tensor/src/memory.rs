@@ -18,20 +18,18 @@ impl Buffer {
     /// Fails, and does not abort, if the system will not promise this much.
     pub fn new(len: usize) -> io::Result<Self> {
         // Linux aligns a mapping to huge pages only if it is a whole number of them.
-        let pages = MmapMut::map_anon(if len < HUGE_PAGE {
+        let mapped = if len < HUGE_PAGE {
             len
         } else {
             len.next_multiple_of(HUGE_PAGE)
-        })?;
-        // A short tail is cheaper in small pages.
+        };
+        let pages = MmapMut::map_anon(mapped)?;
         #[cfg(target_os = "linux")]
-        let _ = pages.advise_range(
-            memmap2::Advice::HugePage,
-            0,
-            pages
-                .len()
-                .min((len + HUGE_PAGE * 3 / 4) / HUGE_PAGE * HUGE_PAGE),
-        );
+        {
+            // A short tail is cheaper in small pages.
+            let huge = (len + HUGE_PAGE * 3 / 4) / HUGE_PAGE * HUGE_PAGE;
+            let _ = pages.advise_range(memmap2::Advice::HugePage, 0, huge.min(pages.len()));
+        }
         Ok(Self { pages, len })
     }
 }

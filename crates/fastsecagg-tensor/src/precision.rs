@@ -16,16 +16,21 @@ pub(crate) struct Precision {
 impl Precision {
     /// `None` for integers, and for float64, in which all arithmetic is done.
     pub fn of(dtype: DType) -> Option<Self> {
-        let (significant_bits, least_exponent) = match dtype {
-            DType::F16 => (11, -14),
-            DType::BF16 => (8, -126),
-            DType::F32 => (24, -126),
-            _ => return None,
-        };
-        Some(Self {
-            half_unit_at_one: 2f64.powi(-significant_bits),
-            least_normal: 2f64.powi(least_exponent),
-        })
+        match dtype {
+            DType::F16 => Some(Self {
+                half_unit_at_one: 2f64.powi(-11),
+                least_normal: 2f64.powi(-14),
+            }),
+            DType::BF16 => Some(Self {
+                half_unit_at_one: 2f64.powi(-8),
+                least_normal: 2f64.powi(-126),
+            }),
+            DType::F32 => Some(Self {
+                half_unit_at_one: 2f64.powi(-24),
+                least_normal: 2f64.powi(-126),
+            }),
+            _ => None,
+        }
     }
 
     /// Half the distance from a number of this magnitude to the next larger one.
@@ -39,5 +44,6 @@ impl Precision {
 /// The largest power of two that is at most `magnitude`.
 #[inline(always)]
 pub(crate) fn power_of_two_below(magnitude: f64) -> f64 {
+    // Infinity's bits are exactly those of the exponent. A zero or subnormal float64 gives zero.
     f64::from_bits(magnitude.to_bits() & f64::INFINITY.to_bits())
 }

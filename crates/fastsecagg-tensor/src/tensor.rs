@@ -141,16 +141,18 @@ impl Tensors {
     /// Cuts the concatenated bytes of a schema's tensors, without copying them.
     pub fn from_bytes(schema: &Schema, data: impl Into<Bytes>) -> Result<Self, Error> {
         let mut data = data.into();
-        let tensors = schema.specs().iter().enumerate().map(|(index, spec)| {
+        let mut tensors = Vec::new();
+        for (index, spec) in schema.specs().iter().enumerate() {
+            // The last tensor takes all that is left, so that a surplus is an error too.
             let last = index + 1 == schema.specs().len();
             let size = if last {
                 data.len()
             } else {
                 spec.byte_len().min(data.len())
             };
-            Tensor::from_bytes(spec.clone(), data.split_to(size))
-        });
-        tensors.collect::<Result<_, _>>().map(Self)
+            tensors.push(Tensor::from_bytes(spec.clone(), data.split_to(size))?);
+        }
+        Ok(Self(tensors))
     }
 
     /// The tensors in order.
@@ -173,7 +175,8 @@ impl Tensors {
     pub(crate) fn arrange(&self, template: &Schema) -> Result<Vec<Tensor>, Error> {
         let mut by_name: HashMap<&str, &Tensor> =
             self.0.iter().map(|t| (t.spec.name(), t)).collect();
-        if let ([tensor], [wanted]) = (&self.0[..], template.specs())
+        if let [tensor] = self.as_slice()
+            && let [wanted] = template.specs()
             && (tensor.spec.name().is_empty() || wanted.name().is_empty())
         {
             by_name = HashMap::from([(wanted.name(), tensor)]);
@@ -185,7 +188,8 @@ impl Tensors {
         };
         let mut arranged = Vec::new();
         for wanted in template.specs() {
-            let (label, shape) = (wanted.label(), wanted.shape_text());
+            let label = wanted.label();
+            let shape = wanted.shape_text();
             match by_name.remove(wanted.name()) {
                 Some(tensor) if tensor.fits(wanted) => arranged.push(tensor.clone()),
                 Some(tensor) => {
@@ -195,7 +199,8 @@ impl Tensors {
                     ));
                 }
                 None => {
-                    let (count, first) = (self.0.len(), &self.0[0].spec);
+                    let count = self.0.len();
+                    let first = &self.0[0].spec;
                     return mismatch(format!(
                         "{label} of shape {shape} is missing from the input, which has \
                          {count} in all and starts with {} of shape {}",

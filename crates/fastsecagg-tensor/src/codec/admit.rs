@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use super::spread::looks_widened;
 use super::{BATCH, Codec, Rounding};
+use crate::dtype::{Limits, elements};
 use crate::{DType, Error, Tensor, TensorSpec, Tensors};
 
 /// A tensor this large is worth scanning on several cores.
@@ -25,6 +26,14 @@ pub struct Input {
     pub widened: Vec<String>,
     /// How its floats will be rounded.
     pub rounding: Rounding,
+}
+
+/// What the check of a float tensor found.
+struct FloatSummary {
+    /// The number of values outside the range.
+    outside: u64,
+    /// The largest magnitude.
+    largest: f64,
 }
 
 impl Input {
@@ -64,7 +73,7 @@ impl Codec {
         let mut widened = Vec::new();
         for (tensor, wanted) in tensors.iter().zip(self.schema.specs()) {
             if wanted.dtype().is_float() {
-                let (outside, largest) = self.check_floats(tensor, wanted, clip)?;
+                let FloatSummary { outside, largest } = self.check_floats(tensor, wanted, clip)?;
                 clipped += outside;
                 if largest > 0.0 && largest < self.encoding.step() {
                     below_step.push(wanted.label());
@@ -87,44 +96,36 @@ impl Codec {
         })
     }
 
-    /// Returns the number of values outside the range, and the largest magnitude.
+    /// Refuses NaN and infinity, and values outside the range unless they may be clipped.
     fn check_floats(
         &self,
         tensor: &Tensor,
         wanted: &TensorSpec,
         clip: bool,
-    ) -> Result<(u64, f64), Error> {
-        let (range, dtype) = (self.encoding.range, tensor.spec().dtype());
+    ) -> Result<FloatSummary, Error> {
+        let range = self.encoding.range;
+        let dtype = tensor.spec().dtype();
         let limit = if dtype == DType::F32 {
             self.encoding.float32_limit()
         } else {
             range
         };
-        let scan = |part: &[u8]| largest_magnitude(dtype, part);
-        let largest = f64::from_bits(if tensor.bytes().len() < PARALLEL_BYTES {
-            scan(tensor.bytes())
-        } else {
-            tensor
-                .bytes()
-                .par_chunks(1 << 20)
-                .map(scan)
-                .max()
-                .unwrap_or(0)
-        });
+        let largest = scan_magnitudes(tensor);
+        // NaN fails this comparison too.
         if largest <= limit {
-            return Ok((0, largest));
+            return Ok(FloatSummary {
+                outside: 0,
+                largest,
+            });
         }
-        let (mut outside, mut batch) = (0, [0.0; BATCH]);
+        let mut outside = 0;
+        let mut batch = [0.0; BATCH];
         for first in (0..wanted.count()).step_by(BATCH) {
             let values = &mut batch[..BATCH.min(wanted.count() - first)];
             dtype.read_floats(tensor.tail(first), values);
             for (offset, &value) in values.iter().enumerate() {
                 let refuse = |cure: &str, public| {
-                    let text = if dtype == DType::F32 {
-                        (value as f32).to_string()
-                    } else {
-                        value.to_string()
-                    };
+                    let text = float_text(dtype, value);
                     Err(bad_value(wanted, first + offset, &text, cure, public))
                 };
                 if !value.is_finite() {
@@ -139,58 +140,92 @@ impl Codec {
                 outside += u64::from(value.abs() > limit);
             }
         }
-        Ok((outside, largest))
+        Ok(FloatSummary { outside, largest })
     }
 
     fn check_integers(&self, tensor: &Tensor, wanted: &TensorSpec) -> Result<(), Error> {
-        let ((low, high), dtype) = (self.encoding.limits(wanted.dtype()), tensor.spec().dtype());
-        if !dtype.is_float() && dtype.limits().0 >= low && dtype.limits().1 <= high {
-            return Ok(());
+        let limits = self.encoding.limits(wanted.dtype());
+        let dtype = tensor.spec().dtype();
+        if !dtype.is_float() {
+            let held = dtype.limits();
+            if limits.contains(held.low) && limits.contains(held.high) {
+                return Ok(());
+            }
         }
-        let (mut floats, mut integers) = ([0.0; BATCH], [0; BATCH]);
+        let mut floats = [0.0; BATCH];
+        let mut integers = [0; BATCH];
         for first in (0..wanted.count()).step_by(BATCH) {
             let count = BATCH.min(wanted.count() - first);
             if dtype.is_float() {
                 dtype.read_floats(tensor.tail(first), &mut floats[..count]);
-                let inexact = |value: &f64| value.fract() != 0.0 || value.abs() >= 2f64.powi(53);
-                if let Some(offset) = floats[..count].iter().position(inexact) {
-                    let cure = format!(
-                        "not an exact whole number, and the template has {}; give the template a \
-                         float type, or save the input as integers",
-                        wanted.dtype()
-                    );
-                    let public = "its input has a fraction where the template has integers";
-                    return Err(bad_value(
-                        wanted,
-                        first + offset,
-                        &floats[offset],
-                        &cure,
-                        public,
-                    ));
-                }
+                check_whole(wanted, first, &floats[..count])?;
             }
             dtype.read_integers(tensor.tail(first), &mut integers[..count]);
-            if let Some(offset) = integers[..count]
-                .iter()
-                .position(|v| !(low..=high).contains(v))
-            {
-                let cure = format!(
-                    "outside [{low}, {high}]; raise the server's `int_range`, or widen the \
-                     template's type {}",
-                    wanted.dtype()
-                );
-                let public = "its input has an integer outside `int_range` or its type";
-                return Err(bad_value(
-                    wanted,
-                    first + offset,
-                    &integers[offset],
-                    &cure,
-                    public,
-                ));
-            }
+            check_within(wanted, first, &integers[..count], limits)?;
         }
         Ok(())
     }
+}
+
+/// Checks that floats, from element `first` of a tensor on, each stand for exactly one integer.
+fn check_whole(wanted: &TensorSpec, first: usize, values: &[f64]) -> Result<(), Error> {
+    for (offset, value) in values.iter().enumerate() {
+        if value.fract() != 0.0 || value.abs() >= 2f64.powi(53) {
+            let cure = format!(
+                "not an exact whole number, and the template has {}; give the template a float \
+                 type, or save the input as integers",
+                wanted.dtype()
+            );
+            let public = "its input has a fraction where the template has integers";
+            return Err(bad_value(wanted, first + offset, value, &cure, public));
+        }
+    }
+    Ok(())
+}
+
+/// Checks that integers, from element `first` of a tensor on, keep to the limits.
+fn check_within(
+    wanted: &TensorSpec,
+    first: usize,
+    values: &[i128],
+    limits: Limits,
+) -> Result<(), Error> {
+    for (offset, value) in values.iter().enumerate() {
+        if !limits.contains(*value) {
+            let Limits { low, high } = limits;
+            let cure = format!(
+                "outside [{low}, {high}]; raise the server's `int_range`, or widen the template's \
+                 type {}",
+                wanted.dtype()
+            );
+            let public = "its input has an integer outside `int_range` or its type";
+            return Err(bad_value(wanted, first + offset, value, &cure, public));
+        }
+    }
+    Ok(())
+}
+
+/// A float32 is shown with its own digits, not those of its float64 form.
+fn float_text(dtype: DType, value: f64) -> String {
+    if dtype == DType::F32 {
+        (value as f32).to_string()
+    } else {
+        value.to_string()
+    }
+}
+
+/// A tensor's largest magnitude, or NaN if it holds one.
+fn scan_magnitudes(tensor: &Tensor) -> f64 {
+    let dtype = tensor.spec().dtype();
+    let bytes = tensor.bytes();
+    if bytes.len() < PARALLEL_BYTES {
+        return f64::from_bits(largest_magnitude(dtype, bytes));
+    }
+    let largest = bytes
+        .par_chunks(1 << 20)
+        .map(|part| largest_magnitude(dtype, part))
+        .max();
+    f64::from_bits(largest.unwrap_or(0))
 }
 
 /// The bits of the largest magnitude as a float64. Magnitudes order as their bits do, NaN on top.
@@ -198,13 +233,14 @@ pub(super) fn largest_magnitude(dtype: DType, bytes: &[u8]) -> u64 {
     Backend::best().vectorise(
         #[inline(always)]
         || {
-            let (mut single, mut double) = (0, 0);
             if dtype == DType::F32 {
-                for bytes in bytes.as_chunks().0 {
+                let mut single = 0;
+                for bytes in elements(bytes) {
                     single = f32::from_le_bytes(*bytes).abs().to_bits().max(single);
                 }
                 return f64::from(f32::from_bits(single)).to_bits();
             }
+            let mut double = 0;
             let mut batch = [0.0; BATCH];
             for part in bytes.chunks(BATCH * dtype.size()) {
                 dtype.read_floats(part, &mut batch);
@@ -226,7 +262,8 @@ fn bad_value(
 ) -> Error {
     let mut index = vec![0; spec.shape().len()];
     for (slot, &side) in index.iter_mut().zip(spec.shape()).rev() {
-        (*slot, flat) = (flat % side, flat / side);
+        *slot = flat % side;
+        flat /= side;
     }
     Error::Value {
         message: format!("{} has {value} at index {index:?}, {cure}", spec.label()),

@@ -57,7 +57,8 @@ impl Codec {
         rounding
     }
 
-    /// The bound before the result is rounded to its type, for these clients and their total weight.
+    /// The bound before the result is rounded to its type, for these clients and their total
+    /// weight.
     pub fn error_bound(&self, total_weight: u128, clients: &[Rounding]) -> f64 {
         // Every client is off by less than one step times its weight.
         let mut steps = total_weight;

@@ -1,9 +1,8 @@
 //! From the residues of the sum to the aggregate's tensors.
 
-use std::ops::Range;
+use fastshare_core::Field;
 
-use fastshare_core::{Field, Multiplier};
-
+use super::lift::Lifter;
 use super::{BATCH, Codec, Slice};
 use crate::{Aggregate, Error, Schema, Tensor, TensorSpec, Tensors};
 
@@ -41,67 +40,55 @@ impl<'a> Assembler<'a> {
         fields: &[Field],
         residues: &[&[u32]],
     ) -> Result<(), Error> {
-        let section = slice.section;
-        let range = slice.values.clone();
-        let encoding = &self.codec.encoding;
-        if section == 0 && range.start == 0 {
+        if slice.section == 0 && slice.values.start == 0 {
             self.total_weight = Lifter::new(fields, 0).lift(residues, 0);
-            if self.total_weight > i128::from(encoding.max_weight) * self.clients as i128 {
-                return Err(impossible());
-            } else if self.total_weight == 0 {
-                return Err(Error::Result(format!(
-                    "the {} included clients have a total weight of 0; give one a `weight` of 1 or more",
-                    self.clients
-                )));
-            }
+            self.check_total_weight()?;
         }
-        let (section, weight) = (&self.codec.sections[section], self.total_weight);
-        let lifter = Lifter::new(fields, section.low * weight);
+        let encoding = &self.codec.encoding;
+        let section = &self.codec.sections[slice.section];
+        let least = section.limits.low * self.total_weight;
+        let greatest = section.limits.high * self.total_weight;
+        let lifter = Lifter::new(fields, least);
         let divisor = if encoding.aggregate == Aggregate::Mean {
-            weight
+            self.total_weight
         } else {
             1
         };
-        let (mut sums, mut floats) = ([0; BATCH], [0.0; BATCH]);
+        let mut sums = [0; BATCH];
+        let mut floats = [0.0; BATCH];
 
-        for piece in section.pieces(range) {
-            let (spec, output) = (
-                &self.schema.specs()[piece.tensor],
-                &mut self.outputs[piece.tensor],
-            );
+        for piece in section.pieces(slice.values.clone()) {
+            let spec = &self.schema.specs()[piece.tensor];
+            let output = &mut self.outputs[piece.tensor];
             let sums = &mut sums[..piece.place.len()];
             lifter.lift_all(residues, piece.place, sums);
-            if sums.iter().any(|&sum| sum > section.high * weight) {
+            // Check J4 of `proto-spec.md`: each sum is possible. Lifting gives none below `least`.
+            if sums.iter().any(|&sum| sum > greatest) {
                 return Err(impossible());
             }
             if spec.dtype().is_float() {
-                let (step, divisor) = (encoding.step(), divisor as f64);
-                for (float, &sum) in floats.iter_mut().zip(&*sums) {
-                    // Converting from i128 is a library call, and few sums need it.
-                    *float = i64::try_from(sum).map_or_else(|_| to_float(sum), |sum| sum as f64);
-                }
                 let floats = &mut floats[..sums.len()];
-                floats
-                    .iter_mut()
-                    .for_each(|float| *float = *float / divisor * step);
-                if !spec.dtype().write_floats(floats, output) {
-                    return Err(overflow(
-                        spec,
-                        "a narrower `range`, or a wider type in the template",
-                    ));
-                }
-                continue;
+                dequantise(sums, divisor as f64, encoding.step(), floats);
+                append_floats(spec, floats, output)?;
+            } else {
+                append_integers(spec, sums, divisor, output)?;
             }
-            let (low, high) = spec.dtype().limits();
-            for value in sums.iter().map(|&sum| divide_to_nearest(sum, divisor)) {
-                if !(low..=high).contains(&value) {
-                    return Err(overflow(
-                        spec,
-                        "`aggregate mean`, or smaller values or weights",
-                    ));
-                }
-                output.extend_from_slice(&value.to_le_bytes()[..spec.dtype().size()]);
-            }
+        }
+        Ok(())
+    }
+
+    /// Check J4 of `proto-spec.md`: the total weight is possible, and not zero.
+    fn check_total_weight(&self) -> Result<(), Error> {
+        let greatest = i128::from(self.codec.encoding.max_weight) * self.clients as i128;
+        if self.total_weight > greatest {
+            return Err(impossible());
+        }
+        if self.total_weight == 0 {
+            return Err(Error::Result(format!(
+                "the {} included clients have a total weight of 0; give one a `weight` of 1 or \
+                 more",
+                self.clients
+            )));
         }
         Ok(())
     }
@@ -119,6 +106,53 @@ impl<'a> Assembler<'a> {
         }
         Tensors::new(tensors)
     }
+}
+
+/// Turns sums, counted in steps, into the aggregate's values.
+fn dequantise(sums: &[i128], divisor: f64, step: f64, floats: &mut [f64]) {
+    for (float, &sum) in floats.iter_mut().zip(sums) {
+        // Converting from i128 is a library call, and few sums need it.
+        *float = match i64::try_from(sum) {
+            Ok(narrow) => narrow as f64,
+            Err(_) => to_float(sum),
+        };
+    }
+    for float in floats {
+        *float = *float / divisor * step;
+    }
+}
+
+fn append_floats(spec: &TensorSpec, floats: &[f64], output: &mut Vec<u8>) -> Result<(), Error> {
+    let finite = spec.dtype().write_floats(floats, output);
+    // Check J4 of `proto-spec.md`: each value fits its type.
+    if !finite {
+        return Err(overflow(
+            spec,
+            "a narrower `range`, or a wider type in the template",
+        ));
+    }
+    Ok(())
+}
+
+fn append_integers(
+    spec: &TensorSpec,
+    sums: &[i128],
+    divisor: i128,
+    output: &mut Vec<u8>,
+) -> Result<(), Error> {
+    let limits = spec.dtype().limits();
+    for &sum in sums {
+        let value = divide_to_nearest(sum, divisor);
+        // Check J4 of `proto-spec.md`: each value fits its type.
+        if !limits.contains(value) {
+            return Err(overflow(
+                spec,
+                "`aggregate mean`, or smaller values or weights",
+            ));
+        }
+        output.extend_from_slice(&value.to_le_bytes()[..spec.dtype().size()]);
+    }
+    Ok(())
 }
 
 #[cold]
@@ -146,66 +180,7 @@ fn divide_to_nearest(sum: i128, divisor: i128) -> i128 {
     if divisor == 1 {
         return sum;
     }
-    let (floor, twice_rest) = (sum.div_euclid(divisor), 2 * sum.rem_euclid(divisor));
+    let floor = sum.div_euclid(divisor);
+    let twice_rest = 2 * sum.rem_euclid(divisor);
     floor + i128::from(twice_rest > divisor || (twice_rest == divisor && floor % 2 != 0))
-}
-
-/// The Chinese remainder theorem, by Garner's mixed radix: the least integer from `least` on
-/// that has the given residues.
-struct Lifter {
-    least: i128,
-    primes: Vec<Prime>,
-}
-
-struct Prime {
-    field: Field,
-    least: u32,
-    one: Multiplier,
-    /// The inverses of the earlier primes.
-    inverses: Vec<Multiplier>,
-}
-
-impl Lifter {
-    fn new(fields: &[Field], least: i128) -> Self {
-        let prime = |(index, &field): (usize, &Field)| {
-            let inverse = |other: &Field| field.multiplier(field.invert(other.modulus()));
-            Prime {
-                field,
-                least: least.rem_euclid(field.modulus().into()) as u32,
-                one: field.multiplier(1),
-                inverses: fields[..index].iter().map(inverse).collect(),
-            }
-        };
-        Self {
-            least,
-            primes: fields.iter().enumerate().map(prime).collect(),
-        }
-    }
-
-    fn lift(&self, residues: &[&[u32]], index: usize) -> i128 {
-        let (mut digits, mut value, mut radix) = ([0; 4], self.least, 1);
-        for (place, (prime, residues)) in self.primes.iter().zip(residues).enumerate() {
-            let field = prime.field;
-            let mut digit = field.sub(residues[index], prime.least);
-            for (&earlier, &inverse) in digits.iter().zip(&prime.inverses) {
-                digit = field.scale(field.sub(digit, field.scale(earlier, prime.one)), inverse);
-            }
-            digits[place] = digit;
-            value += i128::from(digit) * radix;
-            radix *= i128::from(field.modulus());
-        }
-        value
-    }
-
-    fn lift_all(&self, residues: &[&[u32]], place: Range<usize>, sums: &mut [i128]) {
-        if let [prime] = &self.primes[..] {
-            for (sum, &residue) in sums.iter_mut().zip(&residues[0][place]) {
-                *sum = self.least + i128::from(prime.field.sub(residue, prime.least));
-            }
-        } else {
-            sums.iter_mut()
-                .zip(place)
-                .for_each(|(sum, index)| *sum = self.lift(residues, index));
-        }
-    }
 }

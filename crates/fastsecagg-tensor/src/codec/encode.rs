@@ -1,13 +1,12 @@
 //! From values to residues: to weighted integers, and then modulo each prime.
 
-use std::ops::Range;
-
-use fastshare_core::{Backend, Field, Multiplier, prefetch};
+use fastshare_core::{Backend, Field, prefetch};
 use rand::Rng;
 
+use super::reduce::{Reducer, reduce};
 use super::round::{Weighting, clip, round};
 use super::spread::{SPREAD_TYPES, spread};
-use super::{BATCH, Codec, Input, Slice};
+use super::{BATCH, Codec, Input, Section, Slice};
 use crate::DType;
 use crate::precision::Precision;
 
@@ -15,8 +14,11 @@ use crate::precision::Precision;
 struct Batch {
     floats: [f64; BATCH],
     integers: [i128; BATCH],
+    /// Floats in steps, weighted and rounded: within `±weight * levels`.
     weighted: [i64; BATCH],
+    /// Random bytes for [`Weighting::apply`].
     dither: [u64; BATCH],
+    /// Random words for [`spread`].
     spreading: [u32; BATCH],
 }
 
@@ -31,22 +33,18 @@ impl Codec {
         rng: &mut impl Rng,
         residues: &mut [&mut [u32]],
     ) {
-        let section = slice.section;
+        let section = &self.sections[slice.section];
         let range = slice.values.clone();
         let reducers: Vec<Reducer> = fields.iter().map(|&field| Reducer::new(field)).collect();
-        if section == 0 && range.start == 0 {
+        if slice.section == 0 && range.start == 0 {
             for (reducer, residues) in reducers.iter().zip(residues.iter_mut()) {
                 residues[0] = reducer.wide(input.weight.into());
             }
         }
         // The first field's buffer holds the rounding noise until the residues replace it.
-        let section = &self.sections[section];
-        if section
-            .parts
-            .iter()
-            .any(|&(tensor, _)| self.schema.specs()[tensor].dtype().is_float())
-        {
-            let skip = section.parts[0].1.start.saturating_sub(range.start);
+        if self.holds_floats(section) {
+            // Only the weight lies before the first tensor, and it is already in place.
+            let skip = section.parts[0].place.start.saturating_sub(range.start);
             rng.fill_bytes(bytemuck::cast_slice_mut(
                 &mut residues[0][skip..range.len()],
             ));
@@ -86,6 +84,14 @@ impl Codec {
         }
     }
 
+    fn holds_floats(&self, section: &Section) -> bool {
+        let specs = self.schema.specs();
+        section
+            .parts
+            .iter()
+            .any(|part| specs[part.tensor].dtype().is_float())
+    }
+
     /// Fills `batch.weighted`, one value for each word of noise. The weight is 0 or 1.
     fn round_unweighted(
         &self,
@@ -97,6 +103,7 @@ impl Codec {
     ) {
         let levels = self.encoding.levels();
         let scale = levels / self.encoding.range;
+        // All ones for a weight of 1 and none for 0, so that nothing branches on the weight.
         let kept_bits = (weight as i64).wrapping_neg();
         Backend::best().vectorise(
             #[inline(always)]
@@ -144,72 +151,5 @@ impl Codec {
                 }
             },
         );
-    }
-}
-
-/// Writes the front of `weighted` to `place` in each field's residues.
-fn reduce(
-    weighted: &[i64],
-    reducers: &[Reducer],
-    place: Range<usize>,
-    residues: &mut [&mut [u32]],
-) {
-    Backend::best().vectorise(
-        #[inline(always)]
-        || {
-            if let [Reducer { field, .. }] = *reducers {
-                // One prime holds the whole sum, so a weighted value lies in (-q, q).
-                for (residue, &value) in residues[0][place].iter_mut().zip(weighted) {
-                    *residue = field.add(value as u32, field.modulus());
-                }
-                return;
-            }
-            for (reducer, residues) in reducers.iter().zip(residues) {
-                for (residue, &value) in residues[place.clone()].iter_mut().zip(weighted) {
-                    *residue = reducer.narrow(value);
-                }
-            }
-        },
-    );
-}
-
-/// Reduces signed integers by 32-bit limbs, without dividing. Flipping the sign bit makes a value
-/// unsigned at the price of a known offset.
-#[derive(Clone, Copy)]
-struct Reducer {
-    field: Field,
-    limbs: [Multiplier; 4],
-    offset_64: u32,
-    offset_128: u32,
-}
-
-impl Reducer {
-    fn new(field: Field) -> Self {
-        let limbs = [0, 32, 64, 96].map(|shift| field.multiplier(field.pow(2, shift)));
-        Self {
-            field,
-            limbs,
-            offset_64: field.pow(2, 63),
-            offset_128: field.pow(2, 127),
-        }
-    }
-
-    #[inline(always)]
-    fn narrow(self, value: i64) -> u32 {
-        let (field, value) = (self.field, value as u64 ^ (1 << 63));
-        let low = field.scale(value as u32, self.limbs[0]);
-        field.sub(
-            field.add(low, field.scale((value >> 32) as u32, self.limbs[1])),
-            self.offset_64,
-        )
-    }
-
-    fn wide(self, value: i128) -> u32 {
-        let (field, value) = (self.field, value as u128 ^ (1 << 127));
-        let limb = |index: usize| field.scale((value >> (32 * index)) as u32, self.limbs[index]);
-        field.sub(
-            (0..4).fold(0, |sum, index| field.add(sum, limb(index))),
-            self.offset_128,
-        )
     }
 }

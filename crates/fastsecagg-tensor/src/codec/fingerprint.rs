@@ -6,8 +6,8 @@ use super::BATCH;
 use crate::tensor::Origin;
 use crate::{DType, Tensor, Tensors};
 
-/// A hash of an update's values. It ignores the file format, the tensors' names and order, the width
-/// of floats, and all that a server chooses, so no offer makes an old update look new.
+/// A hash of an update's values. It ignores the file format, the tensors' names and order, the
+/// width of floats, and all that a server chooses, so no offer makes an old update look new.
 ///
 /// It need not resist collisions: one could only make a client decline.
 pub fn fingerprint(update: &Tensors) -> u128 {

@@ -9,11 +9,14 @@ mod bound;
 mod decode;
 mod encode;
 mod fingerprint;
+mod lift;
+mod reduce;
 mod round;
 mod spread;
 
 use std::ops::Range;
 
+use crate::dtype::Limits;
 use crate::{Encoding, Error, Schema};
 pub use admit::Input;
 pub use bound::{Rounding, rounding_bound};
@@ -34,11 +37,19 @@ pub struct Codec {
 /// Tensors whose values share their limits, laid end to end.
 #[derive(Debug, Clone)]
 pub struct Section {
-    low: i128,
-    high: i128,
-    /// Each tensor's index in the schema, and its place in the section.
-    parts: Vec<(usize, Range<usize>)>,
+    limits: Limits,
+    /// In rising order of place, without gaps between them.
+    parts: Vec<Part>,
     count: usize,
+}
+
+/// One tensor of a section.
+#[derive(Debug, Clone)]
+struct Part {
+    /// Its index in the schema.
+    tensor: usize,
+    /// Where it lies, counted within the section.
+    place: Range<usize>,
 }
 
 /// Consecutive values of one section.
@@ -68,19 +79,26 @@ impl Section {
     /// The pieces that make up `range`, none longer than [`BATCH`].
     fn pieces(&self, range: Range<usize>) -> impl Iterator<Item = Piece> {
         let Range { start, end } = range;
-        let first = self.parts.partition_point(|(_, part)| part.end <= start);
-        let parts = self.parts[first..]
+        let first = self.parts.partition_point(|part| part.place.end <= start);
+        self.parts[first..]
             .iter()
-            .take_while(move |(_, part)| part.start < end);
-        parts.flat_map(move |(tensor, part)| {
-            let stop = part.end.min(end);
-            (part.start.max(start)..stop)
-                .step_by(BATCH)
-                .map(move |from| Piece {
-                    tensor: *tensor,
-                    first: from - part.start,
-                    place: from - start..stop.min(from + BATCH) - start,
-                })
+            .take_while(move |part| part.place.start < end)
+            .flat_map(move |part| part.pieces(start..end))
+    }
+}
+
+impl Part {
+    /// Cuts this tensor's overlap with a range of the section into batches.
+    fn pieces(&self, range: Range<usize>) -> impl Iterator<Item = Piece> {
+        let start = self.place.start.max(range.start);
+        let end = self.place.end.min(range.end);
+        (start..end).step_by(BATCH).map(move |from| {
+            let to = end.min(from + BATCH);
+            Piece {
+                tensor: self.tensor,
+                first: from - self.place.start,
+                place: from - range.start..to - range.start,
+            }
         })
     }
 }
@@ -91,22 +109,23 @@ impl Codec {
         encoding.check()?;
         let mut sections: Vec<Section> = Vec::new();
         for (tensor, spec) in schema.specs().iter().enumerate() {
-            let (low, high) = encoding.limits(spec.dtype());
-            let known = sections.iter().position(|s| (s.low, s.high) == (low, high));
+            let limits = encoding.limits(spec.dtype());
+            let known = sections.iter().position(|section| section.limits == limits);
             let index = known.unwrap_or_else(|| {
+                // The first section starts with the weight.
                 let count = usize::from(sections.is_empty());
                 sections.push(Section {
-                    low,
-                    high,
+                    limits,
                     parts: Vec::new(),
                     count,
                 });
                 sections.len() - 1
             });
             let section = &mut sections[index];
-            section
-                .parts
-                .push((tensor, section.count..section.count + spec.count()));
+            section.parts.push(Part {
+                tensor,
+                place: section.count..section.count + spec.count(),
+            });
             section.count += spec.count();
         }
         Ok(Self {
@@ -134,9 +153,7 @@ impl Codec {
     /// The greatest possible sum in a section less the least. Its primes must multiply to more.
     pub fn span(&self, section: &Section, clients: usize) -> u128 {
         let most_weight = u128::from(self.encoding.max_weight) * clients as u128;
-        section
-            .high
-            .abs_diff(section.low)
-            .saturating_mul(most_weight)
+        let Limits { low, high } = section.limits;
+        high.abs_diff(low).saturating_mul(most_weight)
     }
 }

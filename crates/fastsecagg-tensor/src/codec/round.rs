@@ -1,8 +1,8 @@
 //! From a float, counted in steps, to the integer that is shared.
 //!
-//! Rounding a value and then multiplying by the weight would make the sum `Σ wᵢ·kᵢ` with small whole
-//! `kᵢ`: a knapsack that gives away both. So the weight comes first. The error of rounding would
-//! then still depend on `wᵢ·x`, which a server can test wherever it knows `x`, as in a frozen
+//! Rounding a value and then multiplying by the weight would make the sum `Σ wᵢ·kᵢ` with small
+//! whole `kᵢ`: a knapsack that gives away both. So the weight comes first. The error of rounding
+//! would then still depend on `wᵢ·x`, which a server can test wherever it knows `x`, as in a frozen
 //! layer. Dither removes that dependence from the error's first nine moments.
 
 use std::hint::select_unpredictable as select;
@@ -24,6 +24,7 @@ struct Split {
 /// Takes magnitudes below 2^51.
 #[inline(always)]
 fn split(value: f64) -> Split {
+    // The sum lies from 2^52 to 2^53, where floats are the integers and their bits count by one.
     let shifted = value + ROUNDER;
     Split {
         whole: shifted.to_bits().wrapping_sub(ROUNDER.to_bits()) as i64,
@@ -41,7 +42,7 @@ pub(super) fn clip(value: f64, levels: f64) -> f64 {
 /// Rounds down or up so that the expected result is `value`, to within 2^-32.
 ///
 /// The noise is uniform in `[-1/2, 1/2)`. Added to the fraction it passes ±1/2 with a probability
-/// equal to the fraction's size, so whole numbers never move.
+/// equal to the fraction's size, so whole numbers never move. Takes magnitudes below 2^51.
 #[inline(always)]
 pub(super) fn round(value: f64, noise: u32) -> i64 {
     let Split { whole, fraction } = split(value);
@@ -69,6 +70,7 @@ impl Dither {
     }
 }
 
+/// Adds neighbours in 16-bit fields. The total is at most 8 * 255, so none carries into the next.
 #[inline(always)]
 fn sum_of_bytes(bytes: u64) -> i32 {
     const EVEN_BYTES: u64 = 0x00ff_00ff_00ff_00ff;

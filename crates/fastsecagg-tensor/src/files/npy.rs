@@ -3,9 +3,10 @@
 use std::io::{self, Write};
 
 use bytes::Bytes;
-use npyz::{Endianness, NpyHeader, Order, TypeChar, WriterBuilder};
+use npyz::{Endianness, NpyHeader, Order, TypeChar, TypeStr, WriterBuilder};
 
 use super::{Problem, SAVE_SAFETENSORS};
+use crate::dtype::elements;
 use crate::{DType, Tensor, TensorSpec};
 
 /// NumPy's own limit on a header.
@@ -19,23 +20,34 @@ pub(super) struct Header {
     fortran: bool,
 }
 
-pub(super) fn header(name: &str, bytes: &[u8]) -> Result<Header, Problem> {
-    let (text_start, text_len) = match *bytes {
-        [0x93, b'N', b'U', b'M', b'P', b'Y', 1, _, a, b, ..] => {
-            (10, u32::from_le_bytes([a, b, 0, 0]))
-        }
-        [0x93, b'N', b'U', b'M', b'P', b'Y', 2 | 3, _, a, b, c, d, ..] => {
-            (12, u32::from_le_bytes([a, b, c, d]))
-        }
+/// Where the header's text lies, by the file's first bytes.
+struct Preamble {
+    text_start: usize,
+    text_len: u32,
+}
+
+fn preamble(bytes: &[u8]) -> Result<Preamble, Problem> {
+    match *bytes {
+        [0x93, b'N', b'U', b'M', b'P', b'Y', 1, _, a, b, ..] => Ok(Preamble {
+            text_start: 10,
+            text_len: u32::from_le_bytes([a, b, 0, 0]),
+        }),
+        [0x93, b'N', b'U', b'M', b'P', b'Y', 2 | 3, _, a, b, c, d, ..] => Ok(Preamble {
+            text_start: 12,
+            text_len: u32::from_le_bytes([a, b, c, d]),
+        }),
         [b'P', b'K', ..] => {
-            return Err("it is a zip archive; if numpy.savez wrote it, name it .npz".into());
+            Err("it is a zip archive; if numpy.savez wrote it, name it .npz".into())
         }
-        _ => {
-            return Err(
-                "it is not a .npy array of version 1, 2 or 3; write it with numpy.save".into(),
-            );
-        }
-    };
+        _ => Err("it is not a .npy array of version 1, 2 or 3; write it with numpy.save".into()),
+    }
+}
+
+pub(super) fn header(name: &str, bytes: &[u8]) -> Result<Header, Problem> {
+    let Preamble {
+        text_start,
+        text_len,
+    } = preamble(bytes)?;
     let data_start = text_start + (text_len as usize).min(MAX_HEADER + 1);
     let text = bytes
         .get(text_start..data_start)
@@ -53,6 +65,21 @@ pub(super) fn header(name: &str, bytes: &[u8]) -> Result<Header, Problem> {
     let npyz::DType::Plain(descr) = header.dtype() else {
         return Err(STRUCTURED.into());
     };
+    let dtype = element_type(&descr)?;
+    let shape: Vec<usize> = header
+        .shape()
+        .iter()
+        .map(|&side| side.try_into().unwrap_or(usize::MAX))
+        .collect();
+    Ok(Header {
+        spec: TensorSpec::new(name, dtype, &shape)?,
+        data_start,
+        big_endian: descr.endianness() == Endianness::Big,
+        fortran: header.order() == Order::Fortran,
+    })
+}
+
+fn element_type(descr: &TypeStr) -> Result<DType, Problem> {
     let family = match descr.type_char() {
         TypeChar::Float => "float",
         TypeChar::Int => "int",
@@ -73,17 +100,7 @@ pub(super) fn header(name: &str, bytes: &[u8]) -> Result<Header, Problem> {
             "its type {descr} ({family}) cannot be summed; keep only real floats, integers and bool"
         )
     })?;
-    let shape: Vec<usize> = header
-        .shape()
-        .iter()
-        .map(|&side| side.try_into().unwrap_or(usize::MAX))
-        .collect();
-    Ok(Header {
-        spec: TensorSpec::new(name, dtype, &shape)?,
-        data_start,
-        big_endian: descr.endianness() == Endianness::Big,
-        fortran: header.order() == Order::Fortran,
-    })
+    Ok(dtype)
 }
 
 const STRUCTURED: &str = "it holds a structured array; save each field as an array of its own";
@@ -92,7 +109,10 @@ const STRUCTURED: &str = "it holds a structured array; save each field as an arr
 /// only flat headers whose numbers multiply safely.
 fn screen(text: &[u8]) -> Result<(), Problem> {
     let damaged = || Err("its header is damaged; write the file again with numpy.save".into());
-    let (mut product, mut number, mut brackets, mut quote) = (1u64, 0u64, 0, None);
+    let mut product = 1u64;
+    let mut number = 0u64;
+    let mut brackets = 0;
+    let mut quote = None;
     for &byte in text {
         match (quote, byte) {
             (_, b'\\') => return damaged(),
@@ -120,10 +140,8 @@ fn screen(text: &[u8]) -> Result<(), Problem> {
 impl Header {
     /// Checks the claimed shape against the size of the whole file.
     pub fn check_size(&self, file_size: u64) -> Result<(), Problem> {
-        let (found, needed) = (
-            file_size.saturating_sub(self.data_start as u64),
-            self.spec.byte_len(),
-        );
+        let found = file_size.saturating_sub(self.data_start as u64);
+        let needed = self.spec.byte_len();
         if found == needed as u64 {
             return Ok(());
         }
@@ -133,14 +151,19 @@ impl Header {
             "holds more than one array"
         };
         let shape = self.spec.shape_text();
-        Err(format!("the shape {shape} needs {needed} bytes of data and there are {found}: the file {verdict}").into())
+        Err(format!(
+            "the shape {shape} needs {needed} bytes of data and there are {found}: the file \
+             {verdict}"
+        )
+        .into())
     }
 }
 
 pub(super) fn read(name: &str, bytes: Bytes) -> Result<Tensor, Problem> {
     let header = header(name, &bytes)?;
     header.check_size(bytes.len() as u64)?;
-    let (mut data, size) = (bytes.slice(header.data_start..), header.spec.dtype().size());
+    let mut data = bytes.slice(header.data_start..);
+    let size = header.spec.dtype().size();
     if header.big_endian {
         let mut swapped = data.to_vec();
         swapped.chunks_exact_mut(size).for_each(<[u8]>::reverse);
@@ -152,12 +175,14 @@ pub(super) fn read(name: &str, bytes: Bytes) -> Result<Tensor, Problem> {
     Ok(Tensor::from_bytes(header.spec, data)?)
 }
 
+/// Reorders Fortran data. `index` counts through the shape in C order, and `source` follows it.
 fn to_c_order(data: &[u8], shape: &[usize], size: usize) -> Vec<u8> {
     let strides: Vec<usize> = (0..shape.len())
         .map(|axis| size * shape[..axis].iter().product::<usize>())
         .collect();
-    let (mut out, mut index, mut source) =
-        (Vec::with_capacity(data.len()), vec![0; shape.len()], 0);
+    let mut out = Vec::with_capacity(data.len());
+    let mut index = vec![0; shape.len()];
+    let mut source = 0;
     while out.len() < data.len() {
         out.extend_from_slice(&data[source..source + size]);
         for axis in (0..shape.len()).rev() {
@@ -173,7 +198,7 @@ fn to_c_order(data: &[u8], shape: &[usize], size: usize) -> Vec<u8> {
 }
 
 pub(super) fn write(out: &mut dyn Write, tensor: &Tensor) -> io::Result<()> {
-    fn elements<T: npyz::AutoSerialize, const SIZE: usize>(
+    fn write_as<T: npyz::AutoSerialize, const SIZE: usize>(
         out: &mut dyn Write,
         tensor: &Tensor,
         from_bytes: impl Fn([u8; SIZE]) -> T,
@@ -191,10 +216,7 @@ pub(super) fn write(out: &mut dyn Write, tensor: &Tensor) -> io::Result<()> {
             .writer(&mut out)
             .begin_nd()?;
         writer.extend(
-            tensor
-                .bytes()
-                .as_chunks()
-                .0
+            elements(tensor.bytes())
                 .iter()
                 .map(|&bytes| from_bytes(bytes)),
         )?;
@@ -202,18 +224,18 @@ pub(super) fn write(out: &mut dyn Write, tensor: &Tensor) -> io::Result<()> {
         out.flush()
     }
     match tensor.spec().dtype() {
-        DType::Bool => elements(out, tensor, |[byte]| byte != 0),
-        DType::U8 => elements(out, tensor, u8::from_le_bytes),
-        DType::I8 => elements(out, tensor, i8::from_le_bytes),
-        DType::U16 => elements(out, tensor, u16::from_le_bytes),
-        DType::I16 => elements(out, tensor, i16::from_le_bytes),
-        DType::U32 => elements(out, tensor, u32::from_le_bytes),
-        DType::I32 => elements(out, tensor, i32::from_le_bytes),
-        DType::U64 => elements(out, tensor, u64::from_le_bytes),
-        DType::I64 => elements(out, tensor, i64::from_le_bytes),
-        DType::F16 => elements(out, tensor, half::f16::from_le_bytes),
-        DType::F32 => elements(out, tensor, f32::from_le_bytes),
-        DType::F64 => elements(out, tensor, f64::from_le_bytes),
+        DType::Bool => write_as(out, tensor, |[byte]| byte != 0),
+        DType::U8 => write_as(out, tensor, u8::from_le_bytes),
+        DType::I8 => write_as(out, tensor, i8::from_le_bytes),
+        DType::U16 => write_as(out, tensor, u16::from_le_bytes),
+        DType::I16 => write_as(out, tensor, i16::from_le_bytes),
+        DType::U32 => write_as(out, tensor, u32::from_le_bytes),
+        DType::I32 => write_as(out, tensor, i32::from_le_bytes),
+        DType::U64 => write_as(out, tensor, u64::from_le_bytes),
+        DType::I64 => write_as(out, tensor, i64::from_le_bytes),
+        DType::F16 => write_as(out, tensor, half::f16::from_le_bytes),
+        DType::F32 => write_as(out, tensor, f32::from_le_bytes),
+        DType::F64 => write_as(out, tensor, f64::from_le_bytes),
         DType::BF16 => Err(io::Error::other("NumPy has no bfloat16")),
     }
 }
