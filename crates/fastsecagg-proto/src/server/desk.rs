@@ -35,6 +35,8 @@ pub(super) struct Desk {
     pub key_owners: KeyOwners,
     pub outbox: VecDeque<Transmit>,
     pub report: Report,
+    /// How many clients were left when the aggregation aborted.
+    pub left_at_abort: Option<usize>,
 }
 
 impl Desk {

@@ -75,6 +75,7 @@ impl Server {
                 key_owners: Default::default(),
                 outbox: Default::default(),
                 report: Report::new(iteration),
+                left_at_abort: None,
             },
         }
     }

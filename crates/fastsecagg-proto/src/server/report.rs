@@ -49,7 +49,7 @@ impl fmt::Display for Phase {
 pub struct Progress {
     /// The phase.
     pub phase: Phase,
-    /// Clients that hold a seat.
+    /// Clients that hold a seat, or have delivered their sum-share.
     pub present: usize,
     /// Those of them that have answered in this phase.
     pub answered: usize,

@@ -2,9 +2,8 @@
 //!
 //! - **Sends** the `Offer` to whoever asks.
 //! - **Receives** `Accept`, which takes a seat, and `Advertise`.
-//! - **Checks** that the name and a seat are free (G1), the key (G2), and the context (G3). Clients
-//!   make G2 and G3 too, and do not rely on the server; here they keep one client from driving all
-//!   the others away.
+//! - **Checks** that the name and a seat are free (G1), the key (G2), and the context (G3). Privacy rests
+//!   on the clients' own checks B. These keep one client from driving all the others away.
 //! - **Sends** `KeyList`, which fixes the set C0.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -24,8 +23,8 @@ const SPARE_RECORDS: usize = 1024;
 
 pub(super) struct Lobby {
     guests: BTreeMap<PeerId, Guest>,
-    /// The names of the guests who hold a seat, and the keys of those who have advertised. They
-    /// are indices into `guests`, for finding a repeat at once.
+    /// The names of the guests who hold a seat, and the keys of those who have advertised. Both
+    /// mirror `guests`, so that a repeat is found without a scan.
     seated: HashSet<String>,
     keys: HashSet<[u8; 32]>,
     /// The names of those who took a seat and left. Nobody waits for them, but they may return.
@@ -99,6 +98,7 @@ impl Lobby {
             Step::Seated => {
                 let message = frame.read()?;
                 check_advert(desk, &guest.name, &message)?;
+                // Check G2, within this round.
                 let is_new = self.keys.insert(message.advert.key);
                 ensure!(is_new, Protocol, "its key repeats another client's");
                 guest.step = Step::Advertised(message);

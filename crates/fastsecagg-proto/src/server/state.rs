@@ -73,6 +73,7 @@ impl State {
         for peer in peers {
             desk.dismiss(self.phase(), peer, Dismissal::Aborted, reason);
         }
+        desk.left_at_abort = Some(self.remaining(desk));
         desk.report.abort = Some(reason.into());
         Self::Over
     }
@@ -161,9 +162,9 @@ impl State {
             Self::Shares(round) => round.cohort.connected_count(),
             Self::Confirmation(round) => round.survivors.cohort.connected_count(),
             Self::SumShares(round) => round.owing.len() + round.delivered.len(),
-            Self::Over if desk.report.abort.is_some() => 0,
             Self::Reconstruction(_) | Self::Over => {
-                desk.parameters().clients() - desk.report.erased.len()
+                let delivered = desk.parameters().clients() - desk.report.erased.len();
+                desk.left_at_abort.unwrap_or(delivered)
             }
         }
     }

@@ -120,6 +120,7 @@ impl<'a> Decoder<'a> {
             scheme.transform.run(backend, tile, columns);
             apply(backend, field, &self.secrets, tile, scratch, columns);
 
+            // Check J2 of `proto-spec.md`.
             // Mending changes no share that was received. So if the zeros and the padding are in
             // place, all that was received is one valid sharing: no other check could add to this.
             let stray_in_zeros = bits_at_zero_points(scheme, tile, blocks);
@@ -148,7 +149,7 @@ fn erased_positions(scheme: &Scheme, positions: &[usize]) -> Result<Vec<usize>, 
     Ok((0..length).filter(|&position| !held[position]).collect())
 }
 
-/// Peels the erasures, and sorts them by step and then by line.
+/// Check J1 of `proto-spec.md`. Peels the erasures, and sorts them by step and then by line.
 fn mending_order(layout: &Layout, erased: Vec<usize>) -> Result<Vec<Mended>, Error> {
     let axes = layout.axes();
     let mut mended = Vec::new();

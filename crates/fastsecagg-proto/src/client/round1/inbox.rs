@@ -44,6 +44,8 @@ struct Opening<'a> {
 
 impl Inbox {
     pub fn new(parameters: &Parameters, peers: &Peers, spare: &Spare) -> Result<Self, Error> {
+        // Sized for N, so that it can be used again whatever C0 is. Only the first |C0| shares'
+        // worth is ever written, and that is what summing wipes.
         Ok(Self {
             texts: spare.take(parameters.stripes.share_bytes() * parameters.clients())?,
             senders: vec![Sender::default(); peers.members.len()],
