@@ -1,0 +1,171 @@
+//! The server's JSON report, and the summary that it prints.
+
+use std::path::Path;
+
+use fastsecagg_net::{Outcome, Plan, Report, ServerStatus};
+use fastsecagg_proto::driver::with_flags;
+use fastshare_core::Backend;
+use serde::{Deserialize, Serialize};
+
+use super::{FORMAT_VERSION, Sharing};
+use crate::{units, usage};
+
+/// Names that a summary lists before it only counts.
+const LISTED: usize = 12;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ServerReport {
+    pub format_version: u32,
+    pub status: String,
+    pub reason: Option<String>,
+    pub iteration: u64,
+    pub mode: String,
+    pub aggregate: String,
+    #[serde(flatten)]
+    pub sharing: Sharing,
+    pub cipher: Option<String>,
+    pub included: Vec<String>,
+    pub dropped: Vec<Dropped>,
+    pub erased_positions: Vec<usize>,
+    pub total_weight: Option<u128>,
+    pub error_bound: Option<f64>,
+    #[serde(default)]
+    pub rounding_bound: Option<f64>,
+    #[serde(default)]
+    pub outdated: Vec<String>,
+    pub rounds: Vec<Round>,
+    pub reconstruction_seconds: f64,
+    pub vector_path: String,
+    pub cpu_seconds: f64,
+    pub peak_memory_bytes: Option<u64>,
+    pub spool_peak_bytes: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Dropped {
+    pub name: String,
+    pub round: usize,
+    pub cause: String,
+    pub reason: String,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Round {
+    pub seconds: f64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+}
+
+impl ServerReport {
+    pub fn new(
+        plan: &Plan,
+        report: &Report,
+        outcome: Option<&Outcome>,
+        status: &ServerStatus,
+    ) -> Self {
+        let dropped = report.dropped.iter().map(|dropped| Dropped {
+            name: dropped.name.clone(),
+            round: dropped.round,
+            cause: dropped.cause.to_string(),
+            reason: with_flags(&dropped.reason),
+        });
+        let rounds = report.rounds.map(|cost| Round {
+            seconds: cost.time.as_secs_f64(),
+            bytes_in: cost.bytes_in,
+            bytes_out: cost.bytes_out,
+        });
+        Self {
+            format_version: FORMAT_VERSION,
+            status: if outcome.is_some() { "ok" } else { "aborted" }.into(),
+            reason: report.abort.as_deref().map(with_flags),
+            iteration: report.iteration,
+            mode: if plan.is_roster_mode() {
+                "roster"
+            } else {
+                "open"
+            }
+            .into(),
+            aggregate: plan.encoding().aggregate.to_string(),
+            sharing: Sharing::of(plan),
+            cipher: report.cipher.map(|cipher| cipher.to_string()),
+            included: report.included.clone(),
+            dropped: dropped.collect(),
+            erased_positions: report.erased.clone(),
+            total_weight: outcome.map(|outcome| outcome.aggregated.total_weight),
+            error_bound: outcome.map(|outcome| outcome.aggregated.error_bound),
+            rounding_bound: outcome.map(|outcome| outcome.aggregated.rounding_bound),
+            outdated: report.outdated.clone(),
+            rounds: rounds.into(),
+            reconstruction_seconds: outcome
+                .map_or(0.0, |outcome| outcome.reconstruction.as_secs_f64()),
+            vector_path: Backend::best().name().into(),
+            cpu_seconds: usage::process_cpu(),
+            peak_memory_bytes: usage::peak_memory(),
+            spool_peak_bytes: status.spool_peak_bytes,
+        }
+    }
+
+    pub fn abort(&mut self, reason: &str) {
+        (self.status, self.reason) = ("aborted".into(), Some(with_flags(reason)));
+    }
+
+    pub fn summary(&self, output: &Path) -> String {
+        let (iteration, more) = (self.iteration, |count: usize| {
+            (count > LISTED).then(|| format!("and {} more", count - LISTED))
+        });
+        let mut lines = vec![match &self.reason {
+            Some(reason) => format!("aggregation {iteration} aborted: {reason}"),
+            None => format!(
+                "aggregation {iteration}: the {} of {} of {} clients is in {} (total weight {}, error bound {})",
+                self.aggregate,
+                self.included.len(),
+                self.sharing.clients,
+                output.display(),
+                self.total_weight.unwrap_or(0),
+                units::error_bound(
+                    self.error_bound.unwrap_or(0.0),
+                    self.rounding_bound.unwrap_or(0.0)
+                )
+            ),
+        }];
+        if !self.included.is_empty() {
+            let names: Vec<String> = self
+                .included
+                .iter()
+                .take(LISTED)
+                .cloned()
+                .chain(more(self.included.len()))
+                .collect();
+            lines.push(format!("  counted   {}", names.join(", ")));
+        }
+        let drops = self.dropped.iter().take(LISTED).map(
+            |Dropped {
+                 name,
+                 round,
+                 reason,
+                 ..
+             }| {
+                let note = if self.included.contains(name) {
+                    " (its update counts)"
+                } else {
+                    ""
+                };
+                format!("{name} in round {round}: {reason}{note}")
+            },
+        );
+        lines.extend(
+            drops
+                .chain(more(self.dropped.len()))
+                .map(|line| format!("  dropped   {line}")),
+        );
+        for (number, round) in self.rounds.iter().enumerate() {
+            let [received, sent] =
+                [round.bytes_in, round.bytes_out].map(|count| units::bytes(count as f64));
+            lines.push(format!(
+                "  round {number}   {:>8}   in {received:>8}   out {sent:>8}",
+                units::seconds(round.seconds)
+            ));
+        }
+        lines.join("\n")
+    }
+}

@@ -1,0 +1,46 @@
+//! A plan, as the JSON formats describe it.
+
+use fastsecagg_net::Plan;
+use serde::{Deserialize, Serialize};
+
+/// What reports, plans and experiment results all say about a plan.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Sharing {
+    pub layout: String,
+    pub clients: usize,
+    pub length: usize,
+    pub secrets: usize,
+    pub privacy: usize,
+    pub dropouts: usize,
+    pub transform_length: usize,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grid: Option<[usize; 2]>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parity: Option<[usize; 2]>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub masks: Option<[usize; 2]>,
+    pub primes: Vec<u32>,
+    pub failure_probability: f64,
+    pub upload_bytes: u64,
+}
+
+impl Sharing {
+    pub fn of(plan: &Plan) -> Self {
+        let (layout, grid) = (plan.layout(), plan.layout().grid());
+        Self {
+            layout: layout.kind().to_string(),
+            clients: plan.clients(),
+            length: plan.template().count(),
+            secrets: layout.secrets(),
+            privacy: plan.privacy(),
+            dropouts: plan.dropouts(),
+            transform_length: layout.length(),
+            grid: grid.map(|grid| grid.sides),
+            parity: grid.map(|grid| grid.parity),
+            masks: grid.map(|grid| grid.masks),
+            primes: plan.primes().concat(),
+            failure_probability: plan.failure().bound,
+            upload_bytes: plan.upload_bytes(),
+        }
+    }
+}

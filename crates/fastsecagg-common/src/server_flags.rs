@@ -1,0 +1,192 @@
+//! The server's flags, which `plan` and experiments share.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use fastsecagg_net::{Aggregate, Cipher, LayoutKind, Schema, ServerOptions, Settings, files};
+
+use crate::failure::{Failure, Result};
+use crate::keys;
+use crate::logging::LogFlags;
+use crate::output::ITERATION;
+use crate::values::{self, Auto};
+
+/// Learn the sum or weighted mean of N clients' updates, and nothing else.
+///
+/// Exit codes: 0 done; 2 bad flags, config or input file; 3 an aggregation aborted; 1 anything else.
+#[derive(Debug, Clone, clap::Parser)]
+#[command(name = "fastsecagg-server", version, allow_negative_numbers = true)]
+pub struct ServerFlags {
+    /// A TOML file with any of these flags as keys (dashes become underscores). Flags win
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Port 0 takes a free port. The first line on stdout gives the real one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7878")]
+    pub listen: String,
+    /// The number of seats (required)
+    #[arg(long, value_name = "N")]
+    clients: Option<usize>,
+    /// A file with the names, shapes and types of an update. Its values are not used
+    #[arg(long, value_name = "FILE", conflicts_with = "length")]
+    template: Option<PathBuf>,
+    /// In place of a template: an update is one float32 vector of this length
+    #[arg(long, value_name = "L")]
+    length: Option<usize>,
+    /// Where the result goes (required): .safetensors, .npz, .npy, .csv, .tsv or .txt
+    #[arg(long, value_name = "FILE")]
+    pub output: Option<String>,
+    /// Where a JSON report goes, also after an abort
+    #[arg(long, value_name = "FILE")]
+    pub report: Option<String>,
+    /// Send the result to the clients too
+    #[arg(long)]
+    share_result: bool,
+    /// Aggregations in a row. {iteration} in a file name counts from 1
+    #[arg(long, value_name = "K", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
+    pub iterations: u64,
+
+    /// sum, or mean: weighted, over the included clients
+    #[arg(
+        long,
+        value_name = "KIND",
+        default_value = "sum",
+        help_heading = "Values"
+    )]
+    aggregate: Aggregate,
+    /// Floats lie in [-R, R]
+    #[arg(
+        long,
+        value_name = "R",
+        default_value_t = 8.0,
+        allow_hyphen_values = true,
+        help_heading = "Values"
+    )]
+    range: f64,
+    /// Floats are rounded to multiples of 2R / 2^B
+    #[arg(long, value_name = "B", default_value_t = 22, help_heading = "Values")]
+    bits: u32,
+    /// Integers lie in [-R, R]. They are never rounded [default: their type's range]
+    #[arg(long, value_name = "R", help_heading = "Values")]
+    int_range: Option<u64>,
+    /// The largest --weight that a client may have
+    #[arg(long, value_name = "W", default_value_t = 1, help_heading = "Values")]
+    max_weight: u64,
+
+    /// Clients who may collude with the server [default: N/10, at least 1]
+    #[arg(long, value_name = "T", help_heading = "Sharing")]
+    privacy: Option<usize>,
+    /// Clients who may drop out [default: N/10 rounded up]
+    #[arg(long, value_name = "D", help_heading = "Sharing")]
+    dropouts: Option<usize>,
+    /// auto, product, row or packed
+    #[arg(long, default_value = "auto", help_heading = "Sharing")]
+    layout: Auto<LayoutKind>,
+    /// Fix the coprime sides of a grid layout
+    #[arg(long, value_name = "N0xN1", value_parser = values::pair, help_heading = "Sharing")]
+    grid: Option<[usize; 2]>,
+    /// Fix the parity of a grid layout
+    #[arg(long, value_name = "Z0,Z1", value_parser = values::pair, help_heading = "Sharing")]
+    parity: Option<[usize; 2]>,
+    /// The highest acceptable chance that D random dropouts defeat a grid layout
+    #[arg(
+        long,
+        value_name = "P",
+        default_value_t = 1e-3,
+        help_heading = "Sharing"
+    )]
+    failure_target: f64,
+    /// auto, chacha20-poly1305 or aes-256-gcm
+    #[arg(long, default_value = "auto", help_heading = "Sharing")]
+    cipher: Auto<Cipher>,
+
+    /// The server's .key file, for roster mode
+    #[arg(long, value_name = "KEY", help_heading = "Trust")]
+    identity: Option<PathBuf>,
+    /// The clients' .pub lines, for roster mode
+    #[arg(long, value_name = "FILE", help_heading = "Trust")]
+    roster: Option<PathBuf>,
+    /// Allow open mode on an address that is not loopback
+    #[arg(long, help_heading = "Trust")]
+    open: bool,
+    /// Admit only clients with this --context [default: whichever most clients have]
+    #[arg(long, value_name = "FILE|TEXT", help_heading = "Trust")]
+    context: Option<String>,
+
+    /// How long to wait for N clients before going on with those present
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::duration, help_heading = "Operations")]
+    join_timeout: Duration,
+    /// How long each later round waits for the last client
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = values::duration, help_heading = "Operations")]
+    round_timeout: Duration,
+    /// How long a new connection has to introduce itself
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::duration, help_heading = "Operations")]
+    handshake_timeout: Duration,
+    /// Memory for shares that slow recipients have not taken yet
+    #[arg(long, value_name = "SIZE", default_value = "128MiB", value_parser = values::size, help_heading = "Operations")]
+    relay_memory: u64,
+    /// Where shares wait beyond that, as ciphertext [default: the temporary directory]
+    #[arg(long, value_name = "DIR", help_heading = "Operations")]
+    spool_dir: Option<PathBuf>,
+    /// Serve Prometheus metrics at /metrics and a health check at /health
+    #[arg(long, value_name = "ADDR", help_heading = "Operations")]
+    pub metrics: Option<String>,
+    #[command(flatten)]
+    pub log: LogFlags,
+}
+
+impl ServerFlags {
+    pub fn settings(&self) -> Result<Settings> {
+        let clients = self
+            .clients
+            .ok_or_else(|| Failure::usage("--clients N is required"))?;
+        let template = match (&self.template, self.length) {
+            (Some(path), _) => files::read(path)?.schema(),
+            (None, Some(length @ 1..)) => Schema::vector(length)?,
+            _ => {
+                return Err(Failure::usage(
+                    "describe an update with --template FILE, or with --length L of 1 or more",
+                ));
+            }
+        };
+        if self
+            .context
+            .as_ref()
+            .is_some_and(|context| context.contains(ITERATION))
+        {
+            return Err(Failure::usage(
+                "the server's --context is the same in every iteration; give a changing one to the clients alone",
+            ));
+        }
+        let mut settings = Settings::new(clients, template);
+        let encoding = &mut settings.encoding;
+        (encoding.aggregate, encoding.range, encoding.bits) =
+            (self.aggregate, self.range, self.bits);
+        (encoding.int_range, encoding.max_weight) = (self.int_range, self.max_weight);
+        (settings.privacy, settings.dropouts, settings.failure_target) =
+            (self.privacy, self.dropouts, self.failure_target);
+        (settings.layout, settings.grid, settings.parity) = (self.layout.0, self.grid, self.parity);
+        (settings.cipher, settings.share_result) = (self.cipher.0, self.share_result);
+        (settings.join_timeout, settings.round_timeout) = (self.join_timeout, self.round_timeout);
+        settings.roster = self.roster.as_deref().map(keys::load).transpose()?;
+        settings.context = self.context.as_deref().map(keys::context).transpose()?;
+        Ok(settings)
+    }
+
+    pub fn options(&self) -> Result<ServerOptions> {
+        let mut options = ServerOptions::default();
+        options.identity = self
+            .identity
+            .as_deref()
+            .map(keys::load_identity)
+            .transpose()?;
+        (options.open, options.iterations) = (self.open, Some(self.iterations));
+        (options.relay_memory, options.handshake_timeout) =
+            (self.relay_memory(), self.handshake_timeout);
+        options.spool_dir = self.spool_dir.clone().unwrap_or(options.spool_dir);
+        Ok(options)
+    }
+
+    pub fn relay_memory(&self) -> usize {
+        self.relay_memory.try_into().unwrap_or(usize::MAX)
+    }
+}

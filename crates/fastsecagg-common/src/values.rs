@@ -1,0 +1,66 @@
+//! Parsers for flag values: durations, sizes, pairs and choices.
+
+use std::fmt::Display;
+use std::str::FromStr;
+use std::time::Duration;
+
+use fastsecagg_net::FaultAction;
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text)
+        .map_err(|_| "write a number with a unit, such as 500ms, 30s or 5m".into())
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    let size = text
+        .parse::<bytesize::ByteSize>()
+        .map_err(|_| "write a size such as 500KB or 128MiB")?;
+    Ok(size.as_u64())
+}
+
+pub fn weight(text: &str) -> Result<u64, String> {
+    text.parse()
+        .map_err(|_| "a weight is a whole number from 0, such as a count of examples".into())
+}
+
+/// `10x13` or `1,1`.
+pub fn pair(text: &str) -> Result<[usize; 2], String> {
+    let (first, second) = text.split_once(['x', 'X', '×', ',']).unwrap_or((text, "0"));
+    match (first.trim().parse(), second.trim().parse()) {
+        (Ok(first), Ok(second)) => Ok([first, second]),
+        _ => Err("write two whole numbers, such as 10x13 for a grid or 1,1 for parity".into()),
+    }
+}
+
+/// A choice, or `auto` for none.
+#[derive(Debug, Clone, Copy)]
+pub struct Auto<T>(pub Option<T>);
+
+impl<T: FromStr<Err: Display>> FromStr for Auto<T> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        (text != "auto")
+            .then(|| text.parse())
+            .transpose()
+            .map(Self)
+            .map_err(|error: T::Err| error.to_string())
+    }
+}
+
+pub fn fault_action(text: &str) -> Result<FaultAction, String> {
+    match text.split_once(':').unwrap_or((text, "")) {
+        ("exit", "") => Ok(FaultAction::Exit),
+        ("hang", "") => Ok(FaultAction::Hang),
+        ("kill", "") => Ok(FaultAction::Kill),
+        ("freeze", "") => Ok(FaultAction::Freeze),
+        ("delay", pause) if !pause.is_empty() => duration(pause).map(FaultAction::Delay),
+        ("slow", rate) if !rate.is_empty() => {
+            size(rate.trim_end_matches("/s")).map(FaultAction::Throttle)
+        }
+        _ => Err(
+            "use exit, hang, kill, freeze, delay:DURATION (delay:2s) or slow:RATE (slow:100KB/s)"
+                .into(),
+        ),
+    }
+}

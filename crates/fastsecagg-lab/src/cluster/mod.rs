@@ -1,0 +1,109 @@
+//! A whole aggregation on this machine, measured and checked, for experiments and benchmarks.
+
+mod inputs;
+mod processes;
+mod tasks;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
+
+use fastsecagg_common::config;
+use fastsecagg_common::failure::{Failure, Result};
+use fastsecagg_common::report::ServerReport;
+use fastsecagg_common::server_flags::ServerFlags;
+use fastsecagg_net::{Settings, Stage, Tensors};
+use toml::Table;
+
+pub use inputs::{Source, check};
+pub use processes::{ServerProcess, run as processes};
+pub use tasks::{raise_descriptor_limit, run as tasks};
+
+/// A server's flags, in every form that a run needs.
+#[derive(Clone)]
+pub struct Cohort {
+    pub flags: ServerFlags,
+    pub arguments: Vec<String>,
+    pub settings: Settings,
+}
+
+impl Cohort {
+    /// From server flags as TOML keys. Those that say where things go belong to the runner.
+    pub fn new(table: &Table) -> Result<Self> {
+        const RESERVED: [&str; 8] = [
+            "listen",
+            "output",
+            "report",
+            "identity",
+            "roster",
+            "context",
+            "metrics",
+            "iterations",
+        ];
+        if let Some(key) = RESERVED.iter().find(|key| table.contains_key(**key)) {
+            return Err(Failure::Usage(format!(
+                "a cohort cannot set {key}; remove it"
+            )));
+        }
+        let (flags, arguments) = config::from_table::<ServerFlags>(table)?;
+        Ok(Self {
+            settings: flags.settings()?,
+            flags,
+            arguments,
+        })
+    }
+}
+
+#[derive(Clone)]
+pub struct Participant {
+    pub name: String,
+    pub input: Source,
+    pub weight: u64,
+    /// When to fail, and how in the words of `--drop-how`.
+    pub fault: Option<(Stage, String)>,
+}
+
+pub struct Job<'a> {
+    pub cohort: &'a Cohort,
+    pub participants: Vec<Participant>,
+    /// Aggregations in a row by the same clients, who keep their key pairs.
+    pub iterations: u64,
+    pub roster_mode: bool,
+}
+
+/// One aggregation.
+pub struct Measured {
+    pub report: ServerReport,
+    pub result: Option<Tensors>,
+    pub server_cpu: f64,
+    /// Of all clients together.
+    pub client_cpu: f64,
+    pub client_peak_memory: Option<u64>,
+}
+
+impl Measured {
+    pub fn total_cpu(&self) -> f64 {
+        self.server_cpu + self.client_cpu
+    }
+}
+
+pub fn client_name(index: usize) -> String {
+    format!("client-{}", index + 1)
+}
+
+static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+
+/// From now on, Ctrl-C and SIGTERM make runs end early, with their processes and files cleaned up.
+pub fn catch_interrupts() -> Result {
+    for signal in [signal_hook::consts::SIGINT, signal_hook::consts::SIGTERM] {
+        signal_hook::flag::register(signal, INTERRUPTED.clone())?;
+    }
+    Ok(())
+}
+
+pub fn check_interrupt() -> Result {
+    if INTERRUPTED.load(Ordering::Relaxed) {
+        Err(Failure::other("interrupted"))
+    } else {
+        Ok(())
+    }
+}
