@@ -26,35 +26,31 @@ fn spec((name, dtype, shape): &Spec) -> Result<TensorSpec> {
 }
 
 pub fn tensors(raw: Vec<RawTensor>) -> Result<Tensors> {
-    let tensor = |(described, data): RawTensor| {
-        Ok(Tensor::from_bytes(
+    let mut tensors = Vec::with_capacity(raw.len());
+    for (described, data) in raw {
+        tensors.push(Tensor::from_bytes(
             spec(&described)?,
             Bytes::from_owner(data),
-        )?)
-    };
-    Ok(Tensors::new(
-        raw.into_iter().map(tensor).collect::<Result<_>>()?,
-    )?)
+        )?);
+    }
+    Ok(Tensors::new(tensors)?)
+}
+
+fn describe(spec: &TensorSpec) -> Spec {
+    (
+        spec.name().into(),
+        spec.dtype().to_string(),
+        spec.shape().into(),
+    )
 }
 
 pub fn raw<'py>(py: Python<'py>, tensors: &Tensors) -> RawResult<'py> {
-    let describe = |spec: &TensorSpec| {
-        (
-            spec.name().into(),
-            spec.dtype().to_string(),
-            spec.shape().into(),
-        )
-    };
-    tensors
-        .as_slice()
-        .iter()
-        .map(|tensor| {
-            (
-                describe(tensor.spec()),
-                PyByteArray::new(py, tensor.bytes()),
-            )
-        })
-        .collect()
+    let mut raw = Vec::new();
+    for tensor in tensors.as_slice() {
+        let data = PyByteArray::new(py, tensor.bytes());
+        raw.push((describe(tensor.spec()), data));
+    }
+    raw
 }
 
 pub fn seconds(value: f64) -> Result<Duration> {
@@ -66,10 +62,10 @@ pub fn seconds(value: f64) -> Result<Duration> {
 }
 
 pub fn choice<T: FromStr<Err: ToString>>(name: &str) -> Result<Option<T>> {
-    (name != "auto")
-        .then(|| name.parse())
-        .transpose()
-        .map_err(invalid)
+    if name == "auto" {
+        return Ok(None);
+    }
+    name.parse().map(Some).map_err(invalid)
 }
 
 /// The attributes of `fastsecagg.Settings`.
@@ -96,21 +92,24 @@ pub struct PySettings {
 
 impl PySettings {
     pub fn plan(&self, py: Python<'_>, clients: usize, template: &[Spec]) -> Result<Plan> {
-        let mut settings = Settings::new(
-            clients,
-            Schema::new(template.iter().map(spec).collect::<Result<_>>()?)?,
-        );
+        let specs = template.iter().map(spec).collect::<Result<_>>()?;
+        let mut settings = Settings::new(clients, Schema::new(specs)?);
         let encoding = &mut settings.encoding;
-        (encoding.aggregate, encoding.range, encoding.bits) =
-            (self.aggregate.parse()?, self.range, self.bits);
-        (encoding.int_range, encoding.max_weight) = (self.int_range, self.max_weight);
-        (settings.privacy, settings.dropouts, settings.failure_target) =
-            (self.privacy, self.dropouts, self.failure_target);
-        (settings.layout, settings.grid, settings.parity) =
-            (choice(&self.layout)?, self.grid, self.parity);
-        (settings.cipher, settings.share_result) = (choice(&self.cipher)?, self.share_result);
-        (settings.join_timeout, settings.round_timeout) =
-            (seconds(self.join_timeout)?, seconds(self.round_timeout)?);
+        encoding.aggregate = self.aggregate.parse()?;
+        encoding.range = self.range;
+        encoding.bits = self.bits;
+        encoding.int_range = self.int_range;
+        encoding.max_weight = self.max_weight;
+        settings.privacy = self.privacy;
+        settings.dropouts = self.dropouts;
+        settings.failure_target = self.failure_target;
+        settings.layout = choice(&self.layout)?;
+        settings.grid = self.grid;
+        settings.parity = self.parity;
+        settings.cipher = choice(&self.cipher)?;
+        settings.share_result = self.share_result;
+        settings.join_timeout = seconds(self.join_timeout)?;
+        settings.round_timeout = seconds(self.round_timeout)?;
         settings.roster = self.roster.as_deref().map(load).transpose()?;
         settings.context = self.context.as_deref().map(Context::new);
         Ok(py.detach(|| Plan::new(&settings))?)
@@ -143,12 +142,11 @@ impl Policy {
             },
             _ => return Err(invalid("roster mode needs both an identity and a roster")),
         };
-        (
-            settings.min_clients,
-            settings.min_privacy,
-            settings.max_dropouts,
-        ) = (self.min_clients, self.min_privacy, self.max_dropouts);
-        (settings.clip, settings.rekey_every) = (self.clip, self.rekey_every);
+        settings.min_clients = self.min_clients;
+        settings.min_privacy = self.min_privacy;
+        settings.max_dropouts = self.max_dropouts;
+        settings.clip = self.clip;
+        settings.rekey_every = self.rekey_every;
         Ok(settings)
     }
 }

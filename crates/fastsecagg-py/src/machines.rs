@@ -51,10 +51,8 @@ impl ServerMachine {
         settings: PySettings,
         iteration: u64,
     ) -> Result<Self> {
-        let (plan, start) = (
-            Arc::new(settings.plan(py, clients, &template)?),
-            Instant::now(),
-        );
+        let plan = Arc::new(settings.plan(py, clients, &template)?);
+        let start = Instant::now();
         let server = Server::new(plan, iteration, None, start.elapsed(), &mut system_rng());
         Ok(Self {
             server,
@@ -79,9 +77,11 @@ impl ServerMachine {
         py.detach(|| {
             let now = self.start.elapsed();
             match wire::split(frames) {
-                Ok(frames) => frames
-                    .into_iter()
-                    .for_each(|frame| self.server.handle_frame(peer, frame, now)),
+                Ok(frames) => {
+                    for frame in frames {
+                        self.server.handle_frame(peer, frame, now);
+                    }
+                }
                 Err(error) => {
                     self.server
                         .handle_loss(peer, DropCause::Violation, &error.to_string(), now)
@@ -100,9 +100,8 @@ impl ServerMachine {
     /// A number that rises with each phase, or `None` when the aggregation is over.
     #[getter]
     fn phase(&self) -> Option<usize> {
-        Some(self.server.phase())
-            .filter(|&phase| phase != Phase::Over)
-            .map(|phase| phase as usize)
+        let phase = self.server.phase();
+        (phase != Phase::Over).then_some(phase as usize)
     }
 
     fn end_phase(&mut self, py: Python<'_>) {
@@ -119,60 +118,60 @@ impl ServerMachine {
 
     fn outcome<'py>(&self, py: Python<'py>) -> Result<RawOutcome<'py>> {
         let report = self.server.report();
-        convert::outcome(
-            py,
-            self.result
-                .as_ref()
-                .ok_or_else(|| Error::Aborted(Box::new(report.clone())))?,
-            report,
-        )
+        let Some(result) = &self.result else {
+            return Err(Error::Aborted(Box::new(report.clone())).into());
+        };
+        convert::outcome(py, result, report)
     }
 }
 
 #[pyclass]
-pub struct ClientMachine(Client);
+pub struct ClientMachine {
+    client: Client,
+}
 
 /// The frames to send, and the suspended session unless the sum-share is among them.
 type Step<'py> = (Bound<'py, PyBytes>, Option<Bound<'py, PyBytes>>);
 
 fn answer(py: Python<'_>, mut session: Session) -> Result<Step<'_>> {
-    let (frames, saved) = py.detach(|| -> Result<_> {
-        let mut frames = Vec::new();
+    let mut frames = Vec::new();
+    let saved = py.detach(|| -> Result<_> {
         loop {
-            std::iter::from_fn(|| session.poll_transmit()).for_each(|frame| frames.extend(frame));
+            while let Some(frame) = session.poll_transmit() {
+                frames.extend(frame);
+            }
             if !session.is_uploading() {
                 break;
             }
             session.upload()?;
         }
-        Ok((
-            frames,
-            (session.phase() < Phase::SumShares)
-                .then(|| session.suspend())
-                .transpose()?,
-        ))
+        if session.phase() < Phase::SumShares {
+            Ok(Some(session.suspend()?))
+        } else {
+            Ok(None)
+        }
     })?;
-    Ok((
-        PyBytes::new(py, &frames),
-        saved.map(|saved| PyBytes::new(py, &saved)),
-    ))
+    let frames = PyBytes::new(py, &frames);
+    let saved = saved.map(|saved| PyBytes::new(py, &saved));
+    Ok((frames, saved))
 }
 
 #[pymethods]
 impl ClientMachine {
     #[new]
     fn new(policy: Policy) -> Result<Self> {
-        Ok(Self(Client::new(policy.settings()?)))
+        let client = Client::new(policy.settings()?);
+        Ok(Self { client })
     }
 
     #[getter]
     fn name(&self) -> &str {
-        self.0.settings().name()
+        self.client.settings().name()
     }
 
     /// Raises if the offer is not acceptable, so that no training is spent on it.
     fn examine(&self, offer: &[u8]) -> Result<()> {
-        Ok(self.0.examine(offer).map(drop)?)
+        Ok(self.client.examine(offer).map(drop)?)
     }
 
     fn start<'py>(
@@ -183,9 +182,10 @@ impl ClientMachine {
         weight: u64,
         context: &[u8],
     ) -> Result<(Step<'py>, Vec<String>)> {
-        let (offer, update) = (self.0.examine(offer)?, convert::tensors(update)?);
+        let offer = self.client.examine(offer)?;
+        let update = convert::tensors(update)?;
         let session = py.detach(|| {
-            self.0.accept(
+            self.client.accept(
                 offer,
                 &update,
                 weight,
@@ -202,7 +202,7 @@ impl ClientMachine {
             return Err(invalid("the server's message is empty"));
         }
         let session = py.detach(|| -> Result<_> {
-            let mut session = self.0.resume(saved)?;
+            let mut session = self.client.resume(saved)?;
             session.handle(&wire::split(frames)?, &mut system_rng())?;
             Ok(session)
         })?;

@@ -62,15 +62,13 @@ struct Parameters {
 }
 
 #[pyclass(frozen)]
-pub struct Scheme(fastshare_core::Scheme);
+pub struct Scheme {
+    scheme: fastshare_core::Scheme,
+}
 
 fn elements(bytes: &[u8]) -> Vec<u32> {
-    bytes
-        .as_chunks()
-        .0
-        .iter()
-        .map(|&element| u32::from_le_bytes(element))
-        .collect()
+    let (words, _) = bytes.as_chunks();
+    words.iter().copied().map(u32::from_le_bytes).collect()
 }
 
 #[pymethods]
@@ -78,22 +76,21 @@ impl Scheme {
     #[new]
     fn new(py: Python<'_>, parameters: Parameters) -> Result<Self> {
         let mut request = Request::new(parameters.clients, parameters.privacy, parameters.dropouts);
-        (request.kind, request.grid, request.parity) = (
-            choice(&parameters.layout)?,
-            parameters.grid,
-            parameters.parity,
-        );
+        request.kind = choice(&parameters.layout)?;
+        request.grid = parameters.grid;
+        request.parity = parameters.parity;
         let layout = py.detach(|| request.plan()).map_err(invalid)?.layout;
-        let field = parameters.modulus.map_or_else(
-            || Ok(Field::covering(1 << 30, layout.length())?[0]),
-            Field::new,
-        )?;
-        Ok(Self(fastshare_core::Scheme::new(layout, field)?))
+        let field = match parameters.modulus {
+            Some(modulus) => Field::new(modulus)?,
+            None => Field::covering(1 << 30, layout.length())?[0],
+        };
+        let scheme = fastshare_core::Scheme::new(layout, field)?;
+        Ok(Self { scheme })
     }
 
     #[getter]
     fn modulus(&self) -> u32 {
-        self.0.field().modulus()
+        self.scheme.field().modulus()
     }
 
     /// The first `clients` shares, one after another.
@@ -104,7 +101,7 @@ impl Scheme {
         clients: usize,
     ) -> Result<Bound<'py, PyByteArray>> {
         let mut shares = py.detach(|| {
-            self.0.share(
+            self.scheme.share(
                 &elements(secrets),
                 &mut ChaCha20Rng::from_rng(&mut system_rng()),
             )
@@ -123,12 +120,8 @@ impl Scheme {
             .iter()
             .map(|share| share.as_deref().map(elements))
             .collect();
-        let secrets = py.detach(|| {
-            self.0.reconstruct(
-                &shares.iter().map(Option::as_deref).collect::<Vec<_>>(),
-                count,
-            )
-        })?;
+        let shares: Vec<_> = shares.iter().map(Option::as_deref).collect();
+        let secrets = py.detach(|| self.scheme.reconstruct(&shares, count))?;
         Ok(PyByteArray::new(py, bytemuck::cast_slice(&secrets)))
     }
 }

@@ -75,17 +75,16 @@ impl Server {
         settings: PySettings,
         hosting: Hosting,
     ) -> Result<Self> {
-        let (plan, mut options) = (
-            settings.plan(py, clients, &template)?,
-            ServerOptions::default(),
-        );
+        let plan = settings.plan(py, clients, &template)?;
+        let mut options = ServerOptions::default();
         options.identity = hosting
             .identity
             .as_deref()
             .map(net::keys::load)
             .transpose()?;
-        (options.open, options.iterations, options.relay_memory) =
-            (hosting.open, hosting.iterations, hosting.relay_memory);
+        options.open = hosting.open;
+        options.iterations = hosting.iterations;
+        options.relay_memory = hosting.relay_memory;
         options.spool_dir = hosting.spool_dir.unwrap_or(options.spool_dir);
         let runtime = Builder::new_multi_thread()
             .worker_threads(1)
@@ -196,11 +195,11 @@ impl Client {
             .as_mut()
             .ok_or_else(|| invalid("the client is closed"))?;
         let mut submission = Submission::new(convert::tensors(update)?);
-        (submission.weight, submission.context) = (weight, py.detach(|| Context::new(context)));
-        submission.fault = drop_at
-            .map(str::parse)
-            .transpose()?
-            .map(|stage| Fault::new(stage, FaultAction::Exit));
+        submission.weight = weight;
+        submission.context = py.detach(|| Context::new(context));
+        if let Some(stage) = drop_at {
+            submission.fault = Some(Fault::new(stage.parse()?, FaultAction::Exit));
+        }
         submission.iteration = iteration;
         let done = wait(py, &self.runtime, client.aggregate(submission))?;
         Ok(RawCompletion {
@@ -221,8 +220,6 @@ impl Client {
 /// Writes `NAME.key` and `NAME.pub`.
 #[pyfunction]
 pub fn generate_identity(name: &str, directory: PathBuf) -> Result<[PathBuf; 2]> {
-    Ok(net::keys::save(
-        &Identity::generate(name, &mut fastsecagg_proto::driver::system_rng())?,
-        &directory,
-    )?)
+    let identity = Identity::generate(name, &mut fastsecagg_proto::driver::system_rng())?;
+    Ok(net::keys::save(&identity, &directory)?)
 }
