@@ -19,27 +19,26 @@ const ALTERNATIVES: [&str; 2] = ["template", "length"];
 /// Parses the command line, and fills in what it leaves out from its `--config` file.
 pub fn parse<T: Parser>() -> Result<T> {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    let (command, matches) = (T::command(), T::command().get_matches_from(&arguments));
-    let (command, given) = match matches.subcommand() {
-        Some((name, given)) => (command.find_subcommand(name).unwrap_or(&command), given),
-        None => (&command, &matches),
-    };
+    let root = T::command();
+    let matches = T::command().get_matches_from(&arguments);
+    let mut command = &root;
+    let mut given = &matches;
+    if let Some((name, subcommand_matches)) = matches.subcommand() {
+        command = root.find_subcommand(name).unwrap_or(&root);
+        given = subcommand_matches;
+    }
     let Some(path) = given.try_get_one::<PathBuf>("config").ok().flatten() else {
         return Ok(T::parse_from(arguments));
     };
     let mut table = read_table(path)?;
-    for id in given
-        .ids()
-        .filter(|id| given.value_source(id.as_str()) == Some(ValueSource::CommandLine))
-    {
-        override_key(&mut table, id.as_str());
+    for id in given.ids() {
+        if given.value_source(id.as_str()) == Some(ValueSource::CommandLine) {
+            override_key(&mut table, id.as_str());
+        }
     }
-    arguments.extend(
-        flags(command, &table)
-            .map_err(|e| e.within(path.display()))?
-            .into_iter()
-            .map(Into::into),
-    );
+    let from_file =
+        to_arguments(command, &table).map_err(|failure| failure.within(path.display()))?;
+    arguments.extend(from_file.into_iter().map(OsString::from));
     T::try_parse_from(arguments).map_err(|error| clap_failure(&error).within(path.display()))
 }
 
@@ -50,11 +49,17 @@ pub fn override_key(table: &mut Table, key: &str) {
     });
 }
 
-/// Parses a table of flags. Also returns them as they would be typed.
-pub fn from_table<T: Parser>(table: &Table) -> Result<(T, Vec<String>)> {
-    let flags = flags(&T::command(), table)?;
-    let parsed = T::try_parse_from(std::iter::once("").chain(flags.iter().map(String::as_str)));
-    Ok((parsed.map_err(|error| clap_failure(&error))?, flags))
+/// The flags of a table, parsed and as they would be typed.
+pub struct TableFlags<T> {
+    pub flags: T,
+    pub arguments: Vec<String>,
+}
+
+pub fn from_table<T: Parser>(table: &Table) -> Result<TableFlags<T>> {
+    let arguments = to_arguments(&T::command(), table)?;
+    let command_line = std::iter::once("").chain(arguments.iter().map(String::as_str));
+    let flags = T::try_parse_from(command_line).map_err(|error| clap_failure(&error))?;
+    Ok(TableFlags { flags, arguments })
 }
 
 pub fn read_table(path: &Path) -> Result<Table> {
@@ -70,7 +75,7 @@ pub fn read_table(path: &Path) -> Result<Table> {
     }
 }
 
-fn flags(command: &Command, table: &Table) -> Result<Vec<String>> {
+fn to_arguments(command: &Command, table: &Table) -> Result<Vec<String>> {
     let known = || {
         command
             .get_arguments()

@@ -8,11 +8,29 @@ use fastsecagg_net::{Context, Identity};
 
 use crate::failure::{Failure, Result};
 
-pub fn generate(name: &str, directory: &Path) -> Result<[PathBuf; 2]> {
-    Ok(fastsecagg_net::keys::save(
-        &Identity::generate(name, &mut fastsecagg_proto::driver::system_rng())?,
-        directory,
-    )?)
+/// Extensions that make a context look like the name of a file.
+const MODEL_EXTENSIONS: [&str; 10] = [
+    "safetensors",
+    "npz",
+    "npy",
+    "csv",
+    "tsv",
+    "txt",
+    "pt",
+    "pth",
+    "bin",
+    "onnx",
+];
+
+pub struct KeyFiles {
+    pub secret: PathBuf,
+    pub public: PathBuf,
+}
+
+pub fn generate(name: &str, directory: &Path) -> Result<KeyFiles> {
+    let identity = Identity::generate(name, &mut fastsecagg_proto::driver::system_rng())?;
+    let [secret, public] = fastsecagg_net::keys::save(&identity, directory)?;
+    Ok(KeyFiles { secret, public })
 }
 
 pub fn load_identity(path: &Path) -> Result<Identity> {
@@ -30,31 +48,20 @@ pub fn load_identity(path: &Path) -> Result<Identity> {
 pub fn context(value: &str) -> Result<Context> {
     let path = Path::new(value);
     let is_model = |extension: &std::ffi::OsStr| {
-        [
-            "safetensors",
-            "npz",
-            "npy",
-            "csv",
-            "tsv",
-            "txt",
-            "pt",
-            "pth",
-            "bin",
-            "onnx",
-        ]
-        .iter()
-        .any(|known| extension.eq_ignore_ascii_case(known))
+        MODEL_EXTENSIONS
+            .iter()
+            .any(|known| extension.eq_ignore_ascii_case(known))
     };
     if let Some(text) = value.strip_prefix("text:") {
         Ok(Context::new(text.as_bytes()))
     } else if path.is_file() {
-        Ok(Context::new(
-            &std::fs::read(path).map_err(|error| Failure::usage(error).within(value))?,
-        ))
+        let bytes = std::fs::read(path).map_err(|error| Failure::usage(error).within(value))?;
+        Ok(Context::new(&bytes))
     } else if value.contains('/') || path.extension().is_some_and(is_model) {
-        // The same mistyped path on every client would otherwise bind nothing, and nobody would know.
+        // The same mistyped path on every client would otherwise bind nothing, unnoticed.
         Err(Failure::Usage(format!(
-            "--context {value:?} looks like a file, and there is none; mend the path, or write text:{value}"
+            "--context {value:?} looks like a file, and there is none; mend the path, \
+             or write text:{value}"
         )))
     } else {
         Ok(Context::new(value.as_bytes()))

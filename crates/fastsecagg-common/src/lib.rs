@@ -1,6 +1,7 @@
 //! What the FastSecAgg binaries and their lab share: flags, config files, logs and reports.
 //!
-//! This crate serves the binaries and is no stable interface. Their flags, files and exit codes are.
+//! This crate serves the binaries and is no stable interface: their flags, files and exit codes
+//! are.
 
 // clap turns doc comments into help text, and docs/ describes the fields of the reports.
 #![allow(missing_docs)]

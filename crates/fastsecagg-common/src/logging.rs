@@ -8,7 +8,7 @@ use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use tracing::Level;
 
 #[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Format {
+enum Format {
     Text,
     Json,
 }
@@ -52,11 +52,11 @@ impl LogFlags {
             .with_target(false);
         match self.log_format {
             Format::Json => logger.json().flatten_event(true).init(),
-            Format::Text => logger
-                .with_ansi(
-                    std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none(),
-                )
-                .init(),
+            Format::Text => {
+                let colour =
+                    std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+                logger.with_ansi(colour).init();
+            }
         }
     }
 }
@@ -67,7 +67,7 @@ fn is_json() -> bool {
         .is_some_and(|flags| flags.log_format == Format::Json)
 }
 
-pub fn fatal(message: &str) {
+pub(crate) fn fatal(message: &str) {
     if is_json() {
         tracing::error!("{message}");
     } else {
@@ -105,10 +105,8 @@ pub async fn with_bar<R>(
     work: impl Future<Output = R>,
 ) -> R {
     let Some(bar) = bar else { return work.await };
-    let (mut work, mut ticks) = (
-        std::pin::pin!(work),
-        tokio::time::interval(std::time::Duration::from_millis(100)),
-    );
+    let mut work = std::pin::pin!(work);
+    let mut ticks = tokio::time::interval(std::time::Duration::from_millis(100));
     loop {
         tokio::select! {
             result = &mut work => {

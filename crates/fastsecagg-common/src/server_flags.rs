@@ -13,7 +13,8 @@ use crate::values::{self, Auto};
 
 /// Learn the sum or weighted mean of N clients' updates, and nothing else.
 ///
-/// Exit codes: 0 done; 2 bad flags, config or input file; 3 an aggregation aborted; 1 anything else.
+/// Exit codes: 0 done; 2 bad flags, config or input file; 3 an aggregation aborted; 1 anything
+/// else.
 #[derive(Debug, Clone, clap::Parser)]
 #[command(name = "fastsecagg-server", version, allow_negative_numbers = true)]
 pub struct ServerFlags {
@@ -42,7 +43,12 @@ pub struct ServerFlags {
     #[arg(long)]
     share_result: bool,
     /// Aggregations in a row. {iteration} in a file name counts from 1
-    #[arg(long, value_name = "K", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(
+        long,
+        value_name = "K",
+        default_value_t = 1,
+        value_parser = clap::value_parser!(u64).range(1..)
+    )]
     pub iterations: u64,
 
     /// sum, or mean: weighted, over the included clients
@@ -113,16 +119,40 @@ pub struct ServerFlags {
     context: Option<String>,
 
     /// How long to wait for N clients before going on with those present
-    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::duration, help_heading = "Operations")]
+    #[arg(
+        long,
+        value_name = "TIME",
+        default_value = "5m",
+        value_parser = values::duration,
+        help_heading = "Operations"
+    )]
     join_timeout: Duration,
     /// How long each later round waits for the last client
-    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = values::duration, help_heading = "Operations")]
+    #[arg(
+        long,
+        value_name = "TIME",
+        default_value = "60s",
+        value_parser = values::duration,
+        help_heading = "Operations"
+    )]
     round_timeout: Duration,
     /// How long a new connection has to introduce itself
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::duration, help_heading = "Operations")]
+    #[arg(
+        long,
+        value_name = "TIME",
+        default_value = "10s",
+        value_parser = values::duration,
+        help_heading = "Operations"
+    )]
     handshake_timeout: Duration,
     /// Memory for shares that slow recipients have not taken yet
-    #[arg(long, value_name = "SIZE", default_value = "128MiB", value_parser = values::size, help_heading = "Operations")]
+    #[arg(
+        long,
+        value_name = "SIZE",
+        default_value = "128MiB",
+        value_parser = values::size,
+        help_heading = "Operations"
+    )]
     relay_memory: u64,
     /// Where shares wait beyond that, as ciphertext [default: the temporary directory]
     #[arg(long, value_name = "DIR", help_heading = "Operations")]
@@ -154,19 +184,27 @@ impl ServerFlags {
             .is_some_and(|context| context.contains(ITERATION))
         {
             return Err(Failure::usage(
-                "the server's --context is the same in every iteration; give a changing one to the clients alone",
+                "the server's --context is the same in every iteration; \
+                 give a changing one to the clients alone",
             ));
         }
         let mut settings = Settings::new(clients, template);
         let encoding = &mut settings.encoding;
-        (encoding.aggregate, encoding.range, encoding.bits) =
-            (self.aggregate, self.range, self.bits);
-        (encoding.int_range, encoding.max_weight) = (self.int_range, self.max_weight);
-        (settings.privacy, settings.dropouts, settings.failure_target) =
-            (self.privacy, self.dropouts, self.failure_target);
-        (settings.layout, settings.grid, settings.parity) = (self.layout.0, self.grid, self.parity);
-        (settings.cipher, settings.share_result) = (self.cipher.0, self.share_result);
-        (settings.join_timeout, settings.round_timeout) = (self.join_timeout, self.round_timeout);
+        encoding.aggregate = self.aggregate;
+        encoding.range = self.range;
+        encoding.bits = self.bits;
+        encoding.int_range = self.int_range;
+        encoding.max_weight = self.max_weight;
+        settings.privacy = self.privacy;
+        settings.dropouts = self.dropouts;
+        settings.failure_target = self.failure_target;
+        settings.layout = self.layout.choice;
+        settings.grid = self.grid;
+        settings.parity = self.parity;
+        settings.cipher = self.cipher.choice;
+        settings.share_result = self.share_result;
+        settings.join_timeout = self.join_timeout;
+        settings.round_timeout = self.round_timeout;
         settings.roster = self.roster.as_deref().map(keys::load).transpose()?;
         settings.context = self.context.as_deref().map(keys::context).transpose()?;
         Ok(settings)
@@ -179,9 +217,10 @@ impl ServerFlags {
             .as_deref()
             .map(keys::load_identity)
             .transpose()?;
-        (options.open, options.iterations) = (self.open, Some(self.iterations));
-        (options.relay_memory, options.handshake_timeout) =
-            (self.relay_memory(), self.handshake_timeout);
+        options.open = self.open;
+        options.iterations = Some(self.iterations);
+        options.relay_memory = self.relay_memory();
+        options.handshake_timeout = self.handshake_timeout;
         options.spool_dir = self.spool_dir.clone().unwrap_or(options.spool_dir);
         Ok(options)
     }

@@ -11,7 +11,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .map_err(|_| "write a number with a unit, such as 500ms, 30s or 5m".into())
 }
 
-pub fn size(text: &str) -> Result<u64, String> {
+pub(crate) fn size(text: &str) -> Result<u64, String> {
     let size = text
         .parse::<bytesize::ByteSize>()
         .map_err(|_| "write a size such as 500KB or 128MiB")?;
@@ -24,7 +24,7 @@ pub fn weight(text: &str) -> Result<u64, String> {
 }
 
 /// `10x13` or `1,1`.
-pub fn pair(text: &str) -> Result<[usize; 2], String> {
+pub(crate) fn pair(text: &str) -> Result<[usize; 2], String> {
     let (first, second) = text.split_once(['x', 'X', '×', ',']).unwrap_or((text, "0"));
     match (first.trim().parse(), second.trim().parse()) {
         (Ok(first), Ok(second)) => Ok([first, second]),
@@ -34,17 +34,21 @@ pub fn pair(text: &str) -> Result<[usize; 2], String> {
 
 /// A choice, or `auto` for none.
 #[derive(Debug, Clone, Copy)]
-pub struct Auto<T>(pub Option<T>);
+pub(crate) struct Auto<T> {
+    pub choice: Option<T>,
+}
 
 impl<T: FromStr<Err: Display>> FromStr for Auto<T> {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        (text != "auto")
-            .then(|| text.parse())
-            .transpose()
-            .map(Self)
-            .map_err(|error: T::Err| error.to_string())
+        if text == "auto" {
+            return Ok(Self { choice: None });
+        }
+        let choice = text.parse::<T>().map_err(|error| error.to_string())?;
+        Ok(Self {
+            choice: Some(choice),
+        })
     }
 }
 

@@ -1,6 +1,7 @@
 //! Experiments and benchmarks, and the local clusters that they run on.
 //!
-//! This crate serves the binaries and is no stable interface. Their flags, files and exit codes are.
+//! This crate serves the binaries and is no stable interface: their flags, files and exit codes
+//! are.
 
 mod bench;
 mod cluster;

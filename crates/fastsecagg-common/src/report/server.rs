@@ -74,17 +74,17 @@ impl ServerReport {
             bytes_in: cost.bytes_in,
             bytes_out: cost.bytes_out,
         });
+        let mode = if plan.is_roster_mode() {
+            "roster"
+        } else {
+            "open"
+        };
         Self {
             format_version: FORMAT_VERSION,
             status: if outcome.is_some() { "ok" } else { "aborted" }.into(),
             reason: report.abort.as_deref().map(with_flags),
             iteration: report.iteration,
-            mode: if plan.is_roster_mode() {
-                "roster"
-            } else {
-                "open"
-            }
-            .into(),
+            mode: mode.into(),
             aggregate: plan.encoding().aggregate.to_string(),
             sharing: Sharing::of(plan),
             cipher: report.cipher.map(|cipher| cipher.to_string()),
@@ -106,66 +106,63 @@ impl ServerReport {
     }
 
     pub fn abort(&mut self, reason: &str) {
-        (self.status, self.reason) = ("aborted".into(), Some(with_flags(reason)));
+        self.status = "aborted".into();
+        self.reason = Some(with_flags(reason));
     }
 
     pub fn summary(&self, output: &Path) -> String {
-        let (iteration, more) = (self.iteration, |count: usize| {
-            (count > LISTED).then(|| format!("and {} more", count - LISTED))
-        });
-        let mut lines = vec![match &self.reason {
-            Some(reason) => format!("aggregation {iteration} aborted: {reason}"),
-            None => format!(
-                "aggregation {iteration}: the {} of {} of {} clients is in {} (total weight {}, error bound {})",
-                self.aggregate,
-                self.included.len(),
-                self.sharing.clients,
-                output.display(),
-                self.total_weight.unwrap_or(0),
-                units::error_bound(
-                    self.error_bound.unwrap_or(0.0),
-                    self.rounding_bound.unwrap_or(0.0)
-                )
-            ),
-        }];
+        let mut lines = vec![self.headline(output)];
         if !self.included.is_empty() {
-            let names: Vec<String> = self
-                .included
-                .iter()
-                .take(LISTED)
-                .cloned()
-                .chain(more(self.included.len()))
-                .collect();
+            let mut names: Vec<String> = self.included.iter().take(LISTED).cloned().collect();
+            names.extend(unlisted(self.included.len()));
             lines.push(format!("  counted   {}", names.join(", ")));
         }
-        let drops = self.dropped.iter().take(LISTED).map(
-            |Dropped {
-                 name,
-                 round,
-                 reason,
-                 ..
-             }| {
-                let note = if self.included.contains(name) {
-                    " (its update counts)"
-                } else {
-                    ""
-                };
-                format!("{name} in round {round}: {reason}{note}")
-            },
-        );
-        lines.extend(
-            drops
-                .chain(more(self.dropped.len()))
-                .map(|line| format!("  dropped   {line}")),
-        );
-        for (number, round) in self.rounds.iter().enumerate() {
-            let [received, sent] =
-                [round.bytes_in, round.bytes_out].map(|count| units::bytes(count as f64));
+        for dropped in self.dropped.iter().take(LISTED) {
+            let note = if self.included.contains(&dropped.name) {
+                " (its update counts)"
+            } else {
+                ""
+            };
             lines.push(format!(
-                "  round {number}   {:>8}   in {received:>8}   out {sent:>8}",
-                units::seconds(round.seconds)
+                "  dropped   {} in round {}: {}{note}",
+                dropped.name, dropped.round, dropped.reason
+            ));
+        }
+        if let Some(more) = unlisted(self.dropped.len()) {
+            lines.push(format!("  dropped   {more}"));
+        }
+        for (number, round) in self.rounds.iter().enumerate() {
+            let time = units::seconds(round.seconds);
+            let received = units::bytes(round.bytes_in as f64);
+            let sent = units::bytes(round.bytes_out as f64);
+            lines.push(format!(
+                "  round {number}   {time:>8}   in {received:>8}   out {sent:>8}"
             ));
         }
         lines.join("\n")
     }
+
+    fn headline(&self, output: &Path) -> String {
+        let iteration = self.iteration;
+        if let Some(reason) = &self.reason {
+            return format!("aggregation {iteration} aborted: {reason}");
+        }
+        let bound = units::error_bound(
+            self.error_bound.unwrap_or(0.0),
+            self.rounding_bound.unwrap_or(0.0),
+        );
+        format!(
+            "aggregation {iteration}: the {} of {} of {} clients is in {} \
+             (total weight {}, error bound {bound})",
+            self.aggregate,
+            self.included.len(),
+            self.sharing.clients,
+            output.display(),
+            self.total_weight.unwrap_or(0)
+        )
+    }
+}
+
+fn unlisted(count: usize) -> Option<String> {
+    (count > LISTED).then(|| format!("and {} more", count - LISTED))
 }

@@ -26,7 +26,8 @@ pub struct Sharing {
 
 impl Sharing {
     pub fn of(plan: &Plan) -> Self {
-        let (layout, grid) = (plan.layout(), plan.layout().grid());
+        let layout = plan.layout();
+        let grid = layout.grid();
         Self {
             layout: layout.kind().to_string(),
             clients: plan.clients(),

@@ -13,10 +13,18 @@ use super::{Bench, Target, Unit};
 /// As in an upload: a stripe of about this many elements is shared at a time.
 const STRIPE: usize = 1 << 17;
 
-fn seconds<R>(work: impl FnOnce() -> R) -> (f64, R) {
+struct Timed<R> {
+    seconds: f64,
+    result: R,
+}
+
+fn timed<R>(work: impl FnOnce() -> R) -> Timed<R> {
     let start = Instant::now();
     let result = work();
-    (start.elapsed().as_secs_f64(), result)
+    Timed {
+        seconds: start.elapsed().as_secs_f64(),
+        result,
+    }
 }
 
 fn scheme(kind: LayoutKind, clients: usize) -> Result<Scheme> {
@@ -76,11 +84,11 @@ impl Workload {
             .map(|&position| &self.shares[position][..])
             .collect();
         let mut secrets = vec![1; self.secrets.len()];
-        let (time, result) =
-            seconds(|| Decoder::new(&self.scheme, &positions)?.reconstruct(&shares, &mut secrets));
-        result?;
+        let decoding =
+            timed(|| Decoder::new(&self.scheme, &positions)?.reconstruct(&shares, &mut secrets));
+        decoding.result?;
         if secrets == self.secrets {
-            Ok(time)
+            Ok(decoding.seconds)
         } else {
             Err(Failure::other(
                 "WRONG RESULT: reconstruction gave other secrets",
@@ -98,26 +106,30 @@ pub(super) fn run(bench: &mut Bench) -> Result {
 }
 
 fn paths(bench: &mut Bench) -> Result {
-    let (tiles, scalar) = (
-        bench.size(1000, 2),
-        Backend::available().last().unwrap_or_else(Backend::best),
-    );
+    struct Turn {
+        vector: f64,
+        scalar: f64,
+    }
+    let tiles = bench.size(1000, 2);
+    let scalar = Backend::available().last().unwrap_or_else(Backend::best);
     let slow = scheme(LayoutKind::Packed, 130)?.with_backend(scalar);
     let elements = (tiles * TILE_BLOCKS * slow.layout().length()) as f64;
     for backend in Backend::available().filter(|backend| backend.name() != scalar.name()) {
-        let (name, fast) = (
-            backend.name(),
-            scheme(LayoutKind::Packed, 130)?.with_backend(backend),
-        );
-        let [vector, scalar] = bench.medians(|| {
-            let [(vector, a), (scalar, b)] =
-                [&fast, &slow].map(|scheme| seconds(|| scheme.transform_only(tiles)));
-            if a == b {
-                Ok([vector, scalar])
-            } else {
-                Err(Failure::other("WRONG RESULT: two vector paths disagree"))
+        let name = backend.name();
+        let fast = scheme(LayoutKind::Packed, 130)?.with_backend(backend);
+        let turns = bench.turns(|| {
+            let vector = timed(|| fast.transform_only(tiles));
+            let scalar = timed(|| slow.transform_only(tiles));
+            if vector.result != scalar.result {
+                return Err(Failure::other("WRONG RESULT: two vector paths disagree"));
             }
+            Ok(Turn {
+                vector: vector.seconds,
+                scalar: scalar.seconds,
+            })
         })?;
+        let vector = turns.median(|turn| turn.vector);
+        let scalar = turns.median(|turn| turn.scalar);
         bench.note(
             format!("transform for 130 clients, {name}: 1,000 elements"),
             1e3 * vector / elements,
@@ -138,18 +150,27 @@ fn paths(bench: &mut Bench) -> Result {
 }
 
 fn sharing(bench: &mut Bench, kind: LayoutKind) -> Result {
-    let (scheme, stripes) = (scheme(kind, 100)?, bench.size(100, 1));
+    struct Turn {
+        sharing: f64,
+        bare: f64,
+    }
+    let scheme = scheme(kind, 100)?;
+    let stripes = bench.size(100, 1);
     let tiles = STRIPE / TILE_BLOCKS / scheme.layout().length();
     let count = tiles * TILE_BLOCKS * scheme.layout().secrets();
     let mut work = Workload::new(scheme, 100, count);
-    let [sharing, bare] = bench.medians(|| {
-        let (sharing, result) = seconds(|| (0..stripes).try_for_each(|_| work.share()));
-        result.and_then(|()| work.reconstruct())?;
-        Ok([
-            sharing,
-            seconds(|| std::hint::black_box(work.scheme.transform_only(tiles * stripes))).0,
-        ])
+    let turns = bench.turns(|| {
+        let sharing = timed(|| (0..stripes).try_for_each(|_| work.share()));
+        sharing.result?;
+        work.reconstruct()?;
+        let bare = timed(|| std::hint::black_box(work.scheme.transform_only(tiles * stripes)));
+        Ok(Turn {
+            sharing: sharing.seconds,
+            bare: bare.seconds,
+        })
     })?;
+    let sharing = turns.median(|turn| turn.sharing);
+    let bare = turns.median(|turn| turn.bare);
     bench.note(
         format!("sharing 1,000,000 values for 100 clients, {kind}"),
         1e6 * sharing / (count * stripes) as f64,
@@ -165,24 +186,19 @@ fn sharing(bench: &mut Bench, kind: LayoutKind) -> Result {
 }
 
 fn reconstruction(bench: &mut Bench) -> Result {
-    let (count, cohorts) = (
-        bench.size(4_000_000, 10_000),
-        [100, bench.size(1000, 200), bench.size(10_000, 400)],
-    );
+    let count = bench.size(4_000_000, 10_000);
+    let cohorts = [100, bench.size(1000, 200), bench.size(10_000, 400)];
     let mut works = Vec::new();
     for clients in cohorts {
         let mut work = Workload::new(scheme(LayoutKind::Packed, clients)?, clients, count);
         work.share()?;
         works.push(work);
     }
-    let times = bench.medians(|| {
-        Ok([
-            works[0].reconstruct()?,
-            works[1].reconstruct()?,
-            works[2].reconstruct()?,
-        ])
-    })?;
-    for (clients, time) in cohorts.into_iter().zip(times) {
+    let turns = bench.turns(|| works.iter().map(Workload::reconstruct).collect())?;
+    let times: Vec<f64> = (0..cohorts.len())
+        .map(|index| turns.median(|turn: &Vec<f64>| turn[index]))
+        .collect();
+    for (clients, time) in cohorts.into_iter().zip(times.iter().copied()) {
         bench.note(
             format!(
                 "reconstructing {} values, packed, N = {}",

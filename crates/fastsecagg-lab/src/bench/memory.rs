@@ -4,38 +4,62 @@ use fastsecagg_common::failure::Result;
 use fastsecagg_common::units;
 
 use super::{Bench, Target, Unit, checked, cohort, job};
-use crate::cluster::{self, Job, Measured};
+use crate::cluster::{self, Measured};
 
 const MIB: f64 = (1 << 20) as f64;
 /// Large inputs repeat, to spare the disk. Each client still reads and shares its own copy.
 const DISTINCT_INPUTS: usize = 4;
 
-fn peaks(measured: &Measured) -> [f64; 2] {
-    [
-        measured.report.peak_memory_bytes,
-        measured.client_peak_memory,
-    ]
-    .map(|bytes| bytes.map_or(f64::NAN, |bytes| bytes as f64))
+/// In bytes, or NaN where the system does not say.
+struct Peaks {
+    server: f64,
+    client: f64,
+}
+
+impl Peaks {
+    fn of(measured: &Measured) -> Self {
+        let or_nan = |bytes: Option<u64>| bytes.map_or(f64::NAN, |bytes| bytes as f64);
+        Self {
+            server: or_nan(measured.report.peak_memory_bytes),
+            client: or_nan(measured.client_peak_memory),
+        }
+    }
 }
 
 pub(super) fn run(bench: &mut Bench) -> Result {
-    let (clients, length) = (bench.size(100, 10), bench.size(10_000_000, 10_000));
-    let once = |length, keys: &str, how| -> Result<Measured> {
-        Ok(checked(
-            &job(&cohort(clients, length, keys)?, how, DISTINCT_INPUTS),
-            cluster::processes,
-        )?
-        .remove(0))
-    };
-    let [short, long, server, client] = bench.medians(|| {
-        let (short, long) = (once(length / 10, "", None)?, once(length, "", None)?);
-        Ok([
-            short.total_cpu(),
-            long.total_cpu(),
-            peaks(&long)[0],
-            peaks(&long)[1],
-        ])
+    let clients = bench.size(100, 10);
+    let length = bench.size(10_000_000, 10_000);
+    let cpu = healthy(bench, clients, length)?;
+    frozen(bench, clients, length, cpu)?;
+    many_iterations(bench)
+}
+
+fn once(clients: usize, length: usize, keys: &str, how: Option<&str>) -> Result<Measured> {
+    let cohort = cohort(clients, length, keys)?;
+    let job = job(&cohort, how, DISTINCT_INPUTS);
+    Ok(checked(&job, cluster::processes)?.remove(0))
+}
+
+/// Returns the total CPU at the full length.
+fn healthy(bench: &mut Bench, clients: usize, length: usize) -> Result<f64> {
+    struct Turn {
+        short_cpu: f64,
+        long_cpu: f64,
+        peaks: Peaks,
+    }
+    let turns = bench.turns(|| {
+        let short = once(clients, length / 10, "", None)?;
+        let long = once(clients, length, "", None)?;
+        Ok(Turn {
+            short_cpu: short.total_cpu(),
+            long_cpu: long.total_cpu(),
+            peaks: Peaks::of(&long),
+        })
     })?;
+    let short = turns.median(|turn| turn.short_cpu);
+    let long = turns.median(|turn| turn.long_cpu);
+    let server = turns.median(|turn| turn.peaks.server);
+    let client = turns.median(|turn| turn.peaks.client);
     let name = format!("{clients} clients of {} floats", units::count(length));
     bench.hold(
         format!("{name}: server peak"),
@@ -57,15 +81,16 @@ pub(super) fn run(bench: &mut Bench) -> Result {
         Target::AtMost(12.0),
     );
 
+    Ok(long)
+}
+
+fn frozen(bench: &mut Bench, clients: usize, length: usize, healthy_cpu: f64) -> Result {
     // The round must outlast the healthy clients' work, and then ends at its deadline.
-    let frozen = once(
-        length,
-        &format!("round_timeout = '{}s'", (2.0 * long) as u64 + 2),
-        Some("freeze"),
-    )?;
+    let timeout = format!("round_timeout = '{}s'", (2.0 * healthy_cpu) as u64 + 2);
+    let frozen = once(clients, length, &timeout, Some("freeze"))?;
     bench.hold(
         "the same with a tenth frozen by SIGSTOP: server peak",
-        peaks(&frozen)[0],
+        Peaks::of(&frozen).server,
         Unit::Bytes,
         Target::AtMost(512.0 * MIB),
     );
@@ -75,32 +100,27 @@ pub(super) fn run(bench: &mut Bench) -> Result {
         Unit::Bytes,
     );
 
-    let (cohort, iterations) = (
-        cohort(10, bench.size(100_000, 100), "share_result = true")?,
-        bench.size(200, 10),
-    );
-    let measured = checked(
-        &Job {
-            iterations: iterations as u64,
-            ..job(&cohort, None, DISTINCT_INPUTS)
-        },
-        cluster::processes,
-    )?;
-    let (early, late) = (
-        peaks(&measured[iterations / 10]),
-        peaks(&measured[iterations - 1]),
-    );
-    for (index, role) in ["server", "client"].into_iter().enumerate() {
-        bench.note(
-            format!("{role} peak after {iterations} iterations of 10 clients"),
-            late[index],
-            Unit::Bytes,
-        );
+    Ok(())
+}
+
+fn many_iterations(bench: &mut Bench) -> Result {
+    let cohort = cohort(10, bench.size(100_000, 100), "share_result = true")?;
+    let iterations = bench.size(200, 10);
+    let mut job = job(&cohort, None, DISTINCT_INPUTS);
+    job.iterations = iterations as u64;
+    let measured = checked(&job, cluster::processes)?;
+    let early = Peaks::of(&measured[iterations / 10]);
+    let late = Peaks::of(&measured[iterations - 1]);
+    let mut note = |role: &str, early: f64, late: f64| {
+        let name = format!("{role} peak after {iterations} iterations of 10 clients");
+        bench.note(name, late, Unit::Bytes);
         bench.note(
             "  over its peak after a tenth of them",
-            late[index] / early[index],
+            late / early,
             Unit::Ratio,
         );
-    }
+    };
+    note("server", early.server, late.server);
+    note("client", early.client, late.client);
     Ok(())
 }

@@ -1,11 +1,14 @@
 //! `fastsecagg bench`. Every benchmark checks its sum. Times drift from run to run, so targets are
 //! ratios whose two sides are measured in turn, and compared as medians.
 
+mod crowd;
 mod kernels;
 mod memory;
+mod one_client;
 mod scale;
 mod speed;
 mod stand_in;
+mod sum;
 
 use clap::ValueEnum;
 use fastsecagg_common::failure::{Failure, Result};
@@ -16,7 +19,9 @@ use fastsecagg_net::Stage;
 use fastshare_core::Backend;
 use serde::Serialize;
 
-use crate::cluster::{self, Cohort, Job, Measured, Participant, Source, client_name};
+use crate::cluster::{
+    self, Cohort, Job, Measured, Participant, ScriptedFault, Source, client_name,
+};
 use crate::statistics::median;
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, ValueEnum)]
@@ -43,7 +48,12 @@ pub struct BenchFlags {
     #[arg(value_name = "BENCHMARK", default_values = ["kernels", "sum", "cores"])]
     benchmarks: Vec<Benchmark>,
     /// Turns that each side of a ratio gets
-    #[arg(long, value_name = "COUNT", default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(
+        long,
+        value_name = "COUNT",
+        default_value_t = 5,
+        value_parser = clap::value_parser!(u32).range(1..)
+    )]
     repeats: u32,
     /// Use tiny sizes, to see that the benchmarks work. The figures then mean nothing
     #[arg(long)]
@@ -101,7 +111,7 @@ impl BenchFlags {
             };
             match benchmark {
                 Benchmark::Kernels => kernels::run(&mut bench),
-                Benchmark::Sum => speed::sum(&mut bench),
+                Benchmark::Sum => sum::run(&mut bench),
                 Benchmark::Cores => speed::cores(&mut bench),
                 Benchmark::Keys => speed::keys(&mut bench),
                 Benchmark::Memory => memory::run(&mut bench),
@@ -172,18 +182,31 @@ impl Bench {
         });
     }
 
-    /// Runs `turn`, which measures several things one after another, and takes the median of each.
-    fn medians<const N: usize>(
-        &self,
-        mut turn: impl FnMut() -> Result<[f64; N]>,
-    ) -> Result<[f64; N]> {
-        let turns = (0..self.repeats)
-            .map(|_| cluster::check_interrupt().and_then(|()| turn()))
-            .collect::<Result<Vec<_>>>()?;
-        Ok(std::array::from_fn(|index| {
-            median(turns.iter().map(|turn| turn[index])).unwrap_or(f64::NAN)
-        }))
+    /// Repeats `turn`, which measures several things one after another.
+    fn turns<T>(&self, mut turn: impl FnMut() -> Result<T>) -> Result<Turns<T>> {
+        let mut all = Vec::new();
+        for _ in 0..self.repeats {
+            cluster::check_interrupt()?;
+            all.push(turn()?);
+        }
+        Ok(Turns { all })
     }
+}
+
+/// What each turn measured.
+struct Turns<T> {
+    all: Vec<T>,
+}
+
+impl<T> Turns<T> {
+    fn median(&self, of: impl Fn(&T) -> f64) -> f64 {
+        median(self.all.iter().map(of)).unwrap_or(f64::NAN)
+    }
+}
+
+/// The median CPU of the aggregations after the first.
+fn later_cpu(measured: &[Measured]) -> f64 {
+    median(measured[1..].iter().map(Measured::total_cpu)).unwrap_or(f64::NAN)
 }
 
 /// A cohort with patient deadlines, since all of it shares one machine. `keys` are TOML lines.
@@ -197,15 +220,17 @@ fn cohort(clients: usize, length: usize, keys: &str) -> Result<Cohort> {
     Cohort::new(&table)
 }
 
-/// A tenth of the clients fail before their uploads, if `how` says how. Inputs repeat after `distinct`.
+/// A tenth of the clients fail before their uploads, if `how` says how.
+/// Inputs repeat after `distinct`.
 fn job<'a>(cohort: &'a Cohort, how: Option<&str>, distinct: usize) -> Job<'a> {
     let participant = |index: usize| Participant {
         name: client_name(index),
         input: Source::Synthetic((index % distinct) as u64),
         weight: 1,
-        fault: how
-            .filter(|_| index % 10 == 9)
-            .map(|how| (Stage::Shares, how.to_owned())),
+        fault: how.filter(|_| index % 10 == 9).map(|how| ScriptedFault {
+            stage: Stage::Shares,
+            how: how.to_owned(),
+        }),
     };
     Job {
         cohort,
@@ -218,13 +243,18 @@ fn job<'a>(cohort: &'a Cohort, how: Option<&str>, distinct: usize) -> Job<'a> {
 /// Runs a job, and insists that every aggregation gives the plain sum.
 fn checked(job: &Job<'_>, run: fn(&Job<'_>) -> Result<Vec<Measured>>) -> Result<Vec<Measured>> {
     let measured = run(job)?;
-    measured.iter().try_for_each(|one| insist(job, one))?;
+    for one in &measured {
+        insist(job, one)?;
+    }
     Ok(measured)
 }
 
 fn insist(job: &Job<'_>, measured: &Measured) -> Result {
+    if cluster::check(job, measured)?.is_some() {
+        return Ok(());
+    }
     let reason = measured.report.reason.as_deref().unwrap_or_default();
-    cluster::check(job, measured)?
-        .map(drop)
-        .ok_or_else(|| Failure::Other(format!("a benchmark's aggregation aborted: {reason}")))
+    Err(Failure::Other(format!(
+        "a benchmark's aggregation aborted: {reason}"
+    )))
 }

@@ -7,11 +7,9 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use fastsecagg_common::failure::{Failure, Result};
-use fastsecagg_common::report::ServerReport;
-use fastsecagg_net::{Cipher, ClientSettings, Context, Plan, ServerStatus};
+use fastsecagg_net::{Cipher, Plan};
 use fastsecagg_proto::crypto::{
     ChunkLabel, KeyPair, PairSecret, Route, SALT_BYTES, ShareKey, TAG_BYTES, Transcript, digest,
     has_fast_aes,
@@ -20,10 +18,11 @@ use fastsecagg_proto::driver::Sizes;
 use fastsecagg_proto::wire::{
     self, Accept, Advert, Advertise, AggregationId, Frame, KeyList, Kind, Message,
 };
-use fastsecagg_proto::{Client, Server, Transmit};
 
-use super::insist;
-use crate::cluster::{Cohort, Job, Measured, Source, client_name};
+use crate::cluster::{Cohort, Job};
+
+/// A `Shares` frame opens with its stripe and its first recipient, as two `u32`.
+const SHARES_PREFIX: usize = 8;
 
 pub const REAL_CLIENT: &str = "client-1";
 
@@ -39,10 +38,8 @@ pub struct Round {
 
 impl Round {
     pub fn new(offer: &[u8], key_list: &[u8]) -> Result<Self> {
-        let (offer, frame) = (
-            Frame::parse(offer)?,
-            Frame::parse(key_list)?.unless_dismissed()?,
-        );
+        let offer = Frame::parse(offer)?;
+        let frame = Frame::parse(key_list)?.unless_dismissed()?;
         let KeyList {
             cipher, members, ..
         } = frame.read()?;
@@ -83,15 +80,14 @@ pub struct StandIn {
 
 impl StandIn {
     pub fn new(name: String, plan: Arc<Plan>) -> Self {
-        let (pair, chunk_sizes) = (KeyPair::new(&rand::random()), plan.chunk_sizes());
-        let received = vec![
-            0;
-            if chunk_sizes.len() > 1 {
-                plan.clients()
-            } else {
-                0
-            }
-        ];
+        let pair = KeyPair::new(&rand::random());
+        let chunk_sizes = plan.chunk_sizes();
+        let senders = if chunk_sizes.len() > 1 {
+            plan.clients()
+        } else {
+            0
+        };
+        let received = vec![0; senders];
         Self {
             name,
             plan,
@@ -104,7 +100,7 @@ impl StandIn {
         }
     }
 
-    pub fn advertise(&self, offer: &[u8]) -> Result<[Vec<u8>; 2]> {
+    pub fn advertise(&self, offer: &[u8]) -> Result<Vec<Vec<u8>>> {
         let id = Frame::parse(offer)?.unless_dismissed()?.id;
         let advert = Advert {
             key: self.pair.public(),
@@ -112,7 +108,7 @@ impl StandIn {
             fast_aes: has_fast_aes(),
             signature: None,
         };
-        Ok([
+        Ok(vec![
             Accept {}.to_frame(id),
             Advertise {
                 context: digest("context", &[]),
@@ -122,98 +118,73 @@ impl StandIn {
         ])
     }
 
-    pub fn upload(&mut self, round: &Round) -> Result<impl Iterator<Item = Vec<u8>> + use<>> {
-        self.secret = PairSecret::new(
-            &*self
-                .pair
-                .agree(&round.real_key)
-                .ok_or_else(|| Failure::other("a bad key"))?,
-        );
-        let (me, id, others) = (round.indices[&self.name], round.id, round.indices.len() - 1);
-        let key = self.secret.share_key(
-            round.cipher,
-            &round.transcript,
-            Route {
-                sender: me,
-                recipient: round.real,
-            },
-            &[0; SALT_BYTES],
-        );
-        let (real, room, stripes) = (
-            round.real - usize::from(round.real > me),
-            self.plan.frame_bytes() - 8,
-            self.chunk_sizes.len(),
-        );
-        let starts = move |(stripe, size): (usize, usize)| {
-            (0..others)
-                .step_by(room / size)
-                .map(move |first| (stripe, size, first))
+    pub fn upload(&mut self, round: &Round) -> Result<Upload> {
+        let agreed = self
+            .pair
+            .agree(&round.real_key)
+            .ok_or_else(|| Failure::other("a bad key"))?;
+        self.secret = PairSecret::new(&agreed);
+        let me = round.indices[&self.name];
+        let route = Route {
+            sender: me,
+            recipient: round.real,
         };
-        Ok(self
-            .chunk_sizes
-            .clone()
-            .into_iter()
-            .enumerate()
-            .flat_map(starts)
-            .map(move |(stripe, size, first)| {
-                let (count, mut body) = (
-                    (room / size).min(others - first),
-                    [stripe as u32, first as u32].map(u32::to_le_bytes).concat(),
-                );
-                body.resize(8 + count * size, 0);
-                if (first..first + count).contains(&real) {
-                    let chunk = &mut body[8 + (real - first) * size..][..size];
-                    key.seal(
-                        ChunkLabel {
-                            stripe,
-                            last: stripe + 1 == stripes,
-                        },
-                        &mut chunk[if stripe == 0 { SALT_BYTES } else { 0 }..],
-                    );
-                }
-                wire::frame(Kind::Shares, id, &body)
-            }))
+        let key = self
+            .secret
+            .share_key(round.cipher, &round.transcript, route, &[0; SALT_BYTES]);
+        Ok(Upload {
+            id: round.id,
+            key,
+            chunk_sizes: self.chunk_sizes.clone(),
+            room: self.plan.frame_bytes() - SHARES_PREFIX,
+            recipients: round.indices.len() - 1,
+            real: round.real - usize::from(round.real > me),
+            stripe: 0,
+            first: 0,
+        })
     }
 
     /// Takes the real client's chunks out of a `Relay` frame.
     pub fn receive(&mut self, round: &Round, frame: &[u8]) -> Result {
-        let (mut records, unopened) = (&frame[wire::HEADER_BYTES..], || {
-            Failure::other("the real client's share does not open")
-        });
+        let mut records = &frame[wire::HEADER_BYTES..];
         while let Some((sender, rest)) = records.split_first_chunk() {
             let sender = u32::from_le_bytes(*sender) as usize;
-            let stripe = self
-                .received
-                .get_mut(sender)
-                .map_or(0, |count| usize::from(std::mem::replace(count, *count + 1)));
+            let stripe = self.next_stripe(sender);
             let (chunk, rest) = rest
                 .split_at_checked(self.chunk_sizes[stripe])
                 .ok_or_else(unopened)?;
             records = rest;
             if sender == round.real {
-                let (salt, sealed) = chunk.split_at(if stripe == 0 { SALT_BYTES } else { 0 });
-                let route = Route {
-                    sender,
-                    recipient: round.indices[&self.name],
-                };
-                let key = self.key.get_or_insert_with(|| {
-                    self.secret
-                        .share_key(round.cipher, &round.transcript, route, salt)
-                });
-                let mut text = vec![0; sealed.len() - TAG_BYTES];
-                key.open(
-                    ChunkLabel {
-                        stripe,
-                        last: stripe + 1 == self.chunk_sizes.len(),
-                    },
-                    sealed,
-                    &mut text,
-                )
-                .then_some(())
-                .ok_or_else(unopened)?;
-                self.share.extend(text);
+                self.open(round, stripe, chunk)?;
             }
         }
+        Ok(())
+    }
+
+    fn next_stripe(&mut self, sender: usize) -> usize {
+        let Some(count) = self.received.get_mut(sender) else {
+            return 0;
+        };
+        let stripe = usize::from(*count);
+        *count += 1;
+        stripe
+    }
+
+    fn open(&mut self, round: &Round, stripe: usize, chunk: &[u8]) -> Result {
+        let (salt, sealed) = chunk.split_at(salt_bytes(stripe));
+        let route = Route {
+            sender: round.real,
+            recipient: round.indices[&self.name],
+        };
+        let key = self.key.get_or_insert_with(|| {
+            self.secret
+                .share_key(round.cipher, &round.transcript, route, salt)
+        });
+        let mut text = vec![0; sealed.len() - TAG_BYTES];
+        if !key.open(label(stripe, &self.chunk_sizes), sealed, &mut text) {
+            return Err(unopened());
+        }
+        self.share.extend(text);
         Ok(())
     }
 
@@ -228,139 +199,64 @@ impl StandIn {
     }
 }
 
+/// A stand-in's `Shares` frames, made one at a time to spare memory.
+pub struct Upload {
+    id: AggregationId,
+    key: ShareKey,
+    chunk_sizes: Vec<usize>,
+    /// Bytes for chunks in a frame.
+    room: usize,
+    recipients: usize,
+    /// The real client's place among the recipients, who do not include the sender.
+    real: usize,
+    /// The stripe and the first recipient of the next frame.
+    stripe: usize,
+    first: usize,
+}
+
+impl Iterator for Upload {
+    type Item = Vec<u8>;
+
+    fn next(&mut self) -> Option<Vec<u8>> {
+        let size = *self.chunk_sizes.get(self.stripe)?;
+        let count = (self.room / size).min(self.recipients - self.first);
+        let mut body = Vec::new();
+        body.extend((self.stripe as u32).to_le_bytes());
+        body.extend((self.first as u32).to_le_bytes());
+        body.resize(SHARES_PREFIX + count * size, 0);
+        if (self.first..self.first + count).contains(&self.real) {
+            let chunk = &mut body[SHARES_PREFIX + (self.real - self.first) * size..][..size];
+            let label = label(self.stripe, &self.chunk_sizes);
+            self.key.seal(label, &mut chunk[salt_bytes(self.stripe)..]);
+        }
+        self.first += count;
+        if self.first == self.recipients {
+            self.stripe += 1;
+            self.first = 0;
+        }
+        Some(wire::frame(Kind::Shares, self.id, &body))
+    }
+}
+
+fn label(stripe: usize, chunk_sizes: &[usize]) -> ChunkLabel {
+    ChunkLabel {
+        stripe,
+        last: stripe + 1 == chunk_sizes.len(),
+    }
+}
+
+/// Only the first chunk of a share carries the salt.
+fn salt_bytes(stripe: usize) -> usize {
+    if stripe == 0 { SALT_BYTES } else { 0 }
+}
+
+fn unopened() -> Failure {
+    Failure::other("the real client's share does not open")
+}
+
 /// The job whose plain sum a run with stand-ins must give: the real client alone.
 pub fn job(cohort: &Cohort) -> Job<'_> {
     let mut job = super::job(cohort, None, 1);
     job.participants.truncate(1);
     job
-}
-
-/// The state machines of a server and its clients, joined without sockets. Peer 0 is the real one.
-struct Table {
-    server: Server,
-    stand_ins: Vec<StandIn>,
-    round: Option<Round>,
-    for_real_client: Vec<Vec<u8>>,
-}
-
-impl Table {
-    fn submit(&mut self, peer: usize, frames: impl IntoIterator<Item = Vec<u8>>) -> Result {
-        for frame in frames {
-            self.server
-                .handle_frame(peer as u64, &frame, Duration::ZERO);
-            self.deliver()?;
-        }
-        Ok(())
-    }
-
-    fn deliver(&mut self) -> Result {
-        while let Some(transmit) = self.server.poll_transmit() {
-            match (transmit, &self.round) {
-                (
-                    Transmit::Send(0, frame)
-                    | Transmit::Relay(0, frame)
-                    | Transmit::Dismiss(0, _, frame),
-                    _,
-                ) => self.for_real_client.push(frame.into()),
-                (Transmit::Relay(peer, frame), Some(round)) => {
-                    self.stand_ins[peer as usize - 1].receive(round, &frame)?
-                }
-                _ => {}
-            }
-        }
-        Ok(())
-    }
-}
-
-/// The wall time that one real client spends computing, in a full cohort of stand-ins.
-pub fn time_one_client(cohort: &Cohort) -> Result<f64> {
-    let (plan, update) = (
-        Arc::new(Plan::new(&cohort.settings)?),
-        Source::Synthetic(0).load(&cohort.settings)?,
-    );
-    let mut table = Table {
-        server: Server::new(plan.clone(), 1, None, Duration::ZERO, &mut rand::rng()),
-        stand_ins: (1..plan.clients())
-            .map(|index| StandIn::new(client_name(index), plan.clone()))
-            .collect(),
-        round: None,
-        for_real_client: Vec::new(),
-    };
-    (0..plan.clients()).for_each(|peer| {
-        table
-            .server
-            .invite(peer as u64, &client_name(peer), Duration::ZERO)
-    });
-    table.deliver()?;
-    let offer = table.for_real_client.remove(0);
-    (1..plan.clients())
-        .try_for_each(|peer| table.submit(peer, table.stand_ins[peer - 1].advertise(&offer)?))?;
-
-    let (mut client, start) = (
-        Client::new(ClientSettings::open(REAL_CLIENT)?),
-        Instant::now(),
-    );
-    let mut session = client.accept(
-        client.examine(&offer)?,
-        &update,
-        1,
-        Context::default(),
-        &mut rand::rng(),
-    )?;
-    let mut spent = start.elapsed();
-    let mut work = |table: &mut Table| loop {
-        let (frames, start) = (std::mem::take(&mut table.for_real_client), Instant::now());
-        // Batches as large as the network driver lets pile up.
-        frames
-            .chunks(32)
-            .try_for_each(|batch| session.handle(batch, &mut rand::rng()))?;
-        session.upload()?;
-        spent += start.elapsed();
-        table.submit(0, std::iter::from_fn(|| session.poll_transmit()))?;
-        if !session.is_uploading() {
-            return Ok::<_, Failure>(());
-        }
-    };
-    work(&mut table)?;
-    table.round = Some(Round::new(&offer, &table.for_real_client[0])?);
-    for peer in 1..plan.clients() {
-        crate::cluster::check_interrupt()?;
-        let frames = table
-            .round
-            .iter()
-            .map(|round| table.stand_ins[peer - 1].upload(round))
-            .collect::<Result<Vec<_>>>()?;
-        table.submit(peer, frames.into_iter().flatten())?;
-    }
-    work(&mut table)?;
-    work(&mut table)?;
-    for peer in 1..plan.clients() {
-        let frames: Vec<_> = table
-            .round
-            .iter()
-            .flat_map(|round| table.stand_ins[peer - 1].sum_share(round))
-            .collect();
-        table.submit(peer, frames)?;
-    }
-
-    let aggregated = table
-        .server
-        .take_sum_shares()
-        .ok_or_else(|| Failure::other("the aggregation aborted"))?
-        .reconstruct()?;
-    table.server.finish(Ok(&aggregated), Duration::ZERO);
-    let mut report =
-        ServerReport::new(&plan, table.server.report(), None, &ServerStatus::default());
-    report.error_bound = Some(aggregated.error_bound);
-    insist(
-        &job(cohort),
-        &Measured {
-            report,
-            result: Some(aggregated.tensors),
-            server_cpu: 0.0,
-            client_cpu: 0.0,
-            client_peak_memory: None,
-        },
-    )?;
-    Ok(spent.as_secs_f64())
 }

@@ -1,11 +1,12 @@
 //! A whole aggregation on this machine, measured and checked, for experiments and benchmarks.
 
+mod child;
 mod inputs;
+mod interrupt;
+mod plain;
 mod processes;
+mod server;
 mod tasks;
-
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock};
 
 use fastsecagg_common::config;
 use fastsecagg_common::failure::{Failure, Result};
@@ -14,8 +15,11 @@ use fastsecagg_common::server_flags::ServerFlags;
 use fastsecagg_net::{Settings, Stage, Tensors};
 use toml::Table;
 
-pub use inputs::{Source, check};
-pub use processes::{ServerProcess, run as processes};
+pub use inputs::Source;
+pub use interrupt::{catch_interrupts, check_interrupt};
+pub use plain::check;
+pub use processes::run as processes;
+pub use server::ServerProcess;
 pub use tasks::{raise_descriptor_limit, run as tasks};
 
 /// A server's flags, in every form that a run needs.
@@ -44,7 +48,7 @@ impl Cohort {
                 "a cohort cannot set {key}; remove it"
             )));
         }
-        let (flags, arguments) = config::from_table::<ServerFlags>(table)?;
+        let config::TableFlags { flags, arguments } = config::from_table::<ServerFlags>(table)?;
         Ok(Self {
             settings: flags.settings()?,
             flags,
@@ -58,8 +62,14 @@ pub struct Participant {
     pub name: String,
     pub input: Source,
     pub weight: u64,
-    /// When to fail, and how in the words of `--drop-how`.
-    pub fault: Option<(Stage, String)>,
+    pub fault: Option<ScriptedFault>,
+}
+
+#[derive(Clone)]
+pub struct ScriptedFault {
+    pub stage: Stage,
+    /// In the words of `--drop-how`.
+    pub how: String,
 }
 
 pub struct Job<'a> {
@@ -88,22 +98,4 @@ impl Measured {
 
 pub fn client_name(index: usize) -> String {
     format!("client-{}", index + 1)
-}
-
-static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
-
-/// From now on, Ctrl-C and SIGTERM make runs end early, with their processes and files cleaned up.
-pub fn catch_interrupts() -> Result {
-    for signal in [signal_hook::consts::SIGINT, signal_hook::consts::SIGTERM] {
-        signal_hook::flag::register(signal, INTERRUPTED.clone())?;
-    }
-    Ok(())
-}
-
-pub fn check_interrupt() -> Result {
-    if INTERRUPTED.load(Ordering::Relaxed) {
-        Err(Failure::other("interrupted"))
-    } else {
-        Ok(())
-    }
 }

@@ -8,23 +8,18 @@ use fastsecagg_common::{runtime, usage, values};
 use fastsecagg_net::{
     Client, ClientOptions, ClientSettings, Error, Fault, FaultAction, Plan, Server, Submission,
 };
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
-use super::{Job, Measured, check_interrupt};
+use super::{Job, Measured, Participant, check_interrupt};
 
 pub fn raise_descriptor_limit(needed: usize) -> Result {
-    let (Rlimit { current, maximum }, needed) = (getrlimit(Resource::Nofile), needed as u64 + 128);
-    if current.is_some_and(|current| current < needed) {
-        setrlimit(
-            Resource::Nofile,
-            Rlimit {
-                current: Some(needed),
-                maximum,
-            },
-        )
-        .map_err(|_| {
+    let needed = needed as u64 + 128;
+    let mut limit = getrlimit(Resource::Nofile);
+    if limit.current.is_some_and(|current| current < needed) {
+        limit.current = Some(needed);
+        setrlimit(Resource::Nofile, limit).map_err(|_| {
             Failure::Other(format!(
                 "this run needs {needed} open files; raise the limit with `ulimit -Hn`"
             ))
@@ -38,52 +33,77 @@ pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
     let mut submissions = Vec::new();
     for participant in &job.participants {
         check_interrupt()?;
-        let mut submission = Submission::new(participant.input.load(&job.cohort.settings)?);
-        submission.weight = participant.weight;
-        if let Some((stage, how)) = &participant.fault {
-            // A signal would hit every task. These look the same from the server.
-            let action = match values::fault_action(how).map_err(Failure::Usage)? {
-                FaultAction::Kill => FaultAction::Vanish,
-                FaultAction::Freeze => FaultAction::Delay(Duration::MAX),
-                other => other,
-            };
-            submission.fault = Some(Fault::new(*stage, action));
-        }
-        submissions.push(submission);
+        submissions.push(submission(job, participant)?);
     }
     let plan = Plan::new(&job.cohort.settings)?;
-    let ((address_out, address_in), (done_out, done_in)) = (oneshot::channel(), oneshot::channel());
+    let (address_out, address_in) = oneshot::channel();
+    let (done_out, done_in) = oneshot::channel();
 
     // The server gets a thread of its own, so that its CPU time can be told from the clients'.
     std::thread::scope(|scope| {
         scope.spawn(move || {
-            done_out.send(
-                runtime::new()
-                    .map_err(Failure::from)
-                    .and_then(|rt| rt.block_on(serve(job, plan, address_out))),
-            )
+            let measured = match runtime::new() {
+                Ok(runtime) => runtime.block_on(serve(job, plan, address_out)),
+                Err(error) => Err(error.into()),
+            };
+            done_out.send(measured)
         });
         runtime::new()?.block_on(async {
             let mut clients = JoinSet::new();
             if let Ok(address) = address_in.await {
                 for (participant, submission) in job.participants.iter().zip(submissions) {
-                    let mut settings = ClientSettings::open(&participant.name)?;
-                    settings.rekey_every = job.iterations as u32;
-                    let mut options = ClientOptions::default();
-                    options.connect_timeout = job.cohort.settings.join_timeout;
-                    let (mut client, iterations) =
-                        (Client::new(&address, settings, options)?, job.iterations);
-                    clients.spawn(async move {
-                        for _ in 0..iterations {
-                            // The server's report says how each client fared.
-                            let _ = client.aggregate(submission.clone()).await;
-                        }
-                    });
+                    let client = client(job, participant, &address)?;
+                    clients.spawn(take_part(client, submission, job.iterations));
                 }
             }
             done_in.await.map_err(Failure::other)?
         })
     })
+}
+
+fn submission(job: &Job<'_>, participant: &Participant) -> Result<Submission> {
+    let mut submission = Submission::new(participant.input.load(&job.cohort.settings)?);
+    submission.weight = participant.weight;
+    if let Some(fault) = &participant.fault {
+        // A signal would hit every task. These look the same from the server.
+        let action = match values::fault_action(&fault.how).map_err(Failure::Usage)? {
+            FaultAction::Kill => FaultAction::Vanish,
+            FaultAction::Freeze => FaultAction::Delay(Duration::MAX),
+            other => other,
+        };
+        submission.fault = Some(Fault::new(fault.stage, action));
+    }
+    Ok(submission)
+}
+
+fn client(job: &Job<'_>, participant: &Participant, address: &str) -> Result<Client> {
+    let mut settings = ClientSettings::open(&participant.name)?;
+    settings.rekey_every = job.iterations as u32;
+    let mut options = ClientOptions::default();
+    options.connect_timeout = job.cohort.settings.join_timeout;
+    Ok(Client::new(address, settings, options)?)
+}
+
+async fn take_part(mut client: Client, submission: Submission, iterations: u64) {
+    for _ in 0..iterations {
+        // The server's report says how each client fared.
+        let _ = client.aggregate(submission.clone()).await;
+    }
+}
+
+/// CPU seconds so far.
+struct Cpu {
+    thread: f64,
+    process: f64,
+}
+
+impl Cpu {
+    fn now() -> Self {
+        Self {
+            thread: usage::thread_cpu(),
+            process: usage::process_cpu(),
+        }
+    }
 }
 
 async fn serve(
@@ -101,29 +121,27 @@ async fn serve(
         }
         monitor.stop("interrupted");
     });
-    let (mut measured, mut before) = (Vec::new(), [usage::thread_cpu(), usage::process_cpu()]);
+    let mut measured = Vec::new();
+    let mut before = Cpu::now();
     let _ = address.send(server.local_addr().to_string());
     for _ in 0..job.iterations {
-        let (report, outcome) = match server.aggregate().await {
-            Ok(outcome) => (outcome.report.clone(), Some(outcome)),
-            Err(Error::Aborted(report)) => (*report, None),
+        let mut outcome = None;
+        let record = match server.aggregate().await {
+            Ok(finished) => outcome.insert(finished).report.clone(),
+            Err(Error::Aborted(record)) => *record,
             Err(error) => return Err(error.into()),
         };
         check_interrupt()?;
-        let report = ServerReport::new(
-            server.plan(),
-            &report,
-            outcome.as_ref(),
-            &server.monitor().status(),
-        );
-        let now = [usage::thread_cpu(), usage::process_cpu()];
-        let server_cpu = now[0] - before[0] + report.reconstruction_seconds;
+        let status = server.monitor().status();
+        let report = ServerReport::new(server.plan(), &record, outcome.as_ref(), &status);
+        let now = Cpu::now();
+        let server_cpu = now.thread - before.thread + report.reconstruction_seconds;
         let result = outcome.map(|outcome| outcome.aggregated.tensors);
         measured.push(Measured {
             report,
             result,
             server_cpu,
-            client_cpu: now[1] - before[1] - server_cpu,
+            client_cpu: now.process - before.process - server_cpu,
             client_peak_memory: None,
         });
         before = now;

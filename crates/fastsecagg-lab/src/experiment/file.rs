@@ -124,46 +124,26 @@ impl Experiment {
             .try_into()
             .map_err(|error| Failure::usage(error.to_string().trim().replace('\n', " ")))?;
         let home = path.parent().unwrap_or(path);
-        file.inputs
-            .files
-            .iter_mut()
-            .for_each(|input| *input = home.join(&*input));
+        for input in &mut file.inputs.files {
+            *input = home.join(&*input);
+        }
+
         if file.scenarios.is_empty() {
             file.scenarios.push(Scenario {
                 name: "default".into(),
                 ..Scenario::default()
             });
         }
+        for scenario in &mut file.scenarios {
+            scenario.backend = backend.or(scenario.backend);
+            scenario.repetitions = repetitions.or(scenario.repetitions);
+        }
         let mut points = Vec::new();
         for scenario in &file.scenarios {
-            let sweep = scenario.sweep.as_ref().unwrap_or(&file.sweep);
-            let within =
-                |failure: Failure| failure.within(format_args!("scenario {:?}", scenario.name));
-            let repetitions = repetitions
-                .or(scenario.repetitions)
-                .or(file.repetitions)
-                .unwrap_or(1);
-            if repetitions == 0 {
-                return Err(within(Failure::usage("repetitions is at least 1")));
-            }
-            for (table, dropout_rate) in sweep
-                .expand(file.cohort_of(scenario, home), MAX_POINTS - points.len())
-                .map_err(within)?
-            {
-                let cohort = Cohort::new(&table).map_err(within)?;
-                let plan = Plan::new(&cohort.settings).map_err(|error| within(error.into()))?;
-                file.inputs.check(&cohort).map_err(within)?;
-                points.push(Point {
-                    scenario: scenario.name.clone(),
-                    expect: scenario.expect,
-                    backend: backend.or(scenario.backend).unwrap_or(file.backend),
-                    script: Script::new(&scenario.drops, dropout_rate, &plan).map_err(within)?,
-                    repetitions,
-                    dropout_rate,
-                    cohort,
-                    plan,
-                });
-            }
+            let more = file
+                .points_of(scenario, home, MAX_POINTS - points.len())
+                .map_err(|failure| failure.within(format_args!("scenario {:?}", scenario.name)))?;
+            points.extend(more);
         }
         let title = file.title.unwrap_or_else(|| {
             path.file_stem()
@@ -181,6 +161,38 @@ impl Experiment {
 }
 
 impl File {
+    fn points_of(&self, scenario: &Scenario, home: &Path, most: usize) -> Result<Vec<Point>> {
+        let repetitions = scenario.repetitions.or(self.repetitions).unwrap_or(1);
+        if repetitions == 0 {
+            return Err(Failure::usage("repetitions is at least 1"));
+        }
+        let sweep = scenario.sweep.as_ref().unwrap_or(&self.sweep);
+        if sweep.size() > most {
+            return Err(Failure::Usage(format!(
+                "the sweeps have more than {MAX_POINTS} points; split the file"
+            )));
+        }
+        let mut points = Vec::new();
+        for table in sweep.cohorts(self.cohort_of(scenario, home)) {
+            for dropout_rate in sweep.rates() {
+                let cohort = Cohort::new(&table)?;
+                let plan = Plan::new(&cohort.settings)?;
+                self.inputs.check(&cohort)?;
+                points.push(Point {
+                    scenario: scenario.name.clone(),
+                    expect: scenario.expect,
+                    backend: scenario.backend.unwrap_or(self.backend),
+                    script: Script::new(&scenario.drops, dropout_rate, &plan)?,
+                    repetitions,
+                    dropout_rate,
+                    cohort,
+                    plan,
+                });
+            }
+        }
+        Ok(points)
+    }
+
     /// Paths count from the experiment file. The first input file serves as a template if need be.
     fn cohort_of(&self, scenario: &Scenario, home: &Path) -> Table {
         let mut table = Table::new();
@@ -203,46 +215,56 @@ fn set(table: &mut Table, key: &str, value: Value) {
     table.insert(key.into(), value);
 }
 
+/// A key of the cohort, and the values that a sweep gives it.
+struct Axis<'a> {
+    key: &'static str,
+    values: &'a [Value],
+}
+
 impl Sweep {
-    fn expand(&self, base: Table, most: usize) -> Result<Vec<(Table, Option<f64>)>> {
-        let axes = [
-            ("layout", &self.layout),
-            ("clients", &self.clients),
-            ("length", &self.length),
-            ("privacy", &self.privacy),
-            ("dropouts", &self.dropouts),
-        ];
-        if axes
-            .iter()
-            .fold(self.dropout_rate.len().max(1), |count, axis| {
-                count.saturating_mul(axis.1.len().max(1))
-            })
-            > most
-        {
-            return Err(Failure::Usage(format!(
-                "the sweeps have more than {MAX_POINTS} points; split the file"
-            )));
+    fn axes(&self) -> [Axis<'_>; 5] {
+        let axis = |key, values| Axis { key, values };
+        [
+            axis("layout", &self.layout),
+            axis("clients", &self.clients),
+            axis("length", &self.length),
+            axis("privacy", &self.privacy),
+            axis("dropouts", &self.dropouts),
+        ]
+    }
+
+    /// The number of points.
+    fn size(&self) -> usize {
+        let mut size = self.dropout_rate.len().max(1);
+        for axis in self.axes() {
+            size = size.saturating_mul(axis.values.len().max(1));
         }
+        size
+    }
+
+    /// `base` with each combination of the swept values. The last axis varies fastest.
+    fn cohorts(&self, base: Table) -> Vec<Table> {
         let mut tables = vec![base];
-        for (key, values) in axes.into_iter().filter(|(_, values)| !values.is_empty()) {
-            let with = |mut table: Table, value: &Value| {
-                set(&mut table, key, value.clone());
-                table
-            };
-            tables = tables
-                .iter()
-                .flat_map(|table| values.iter().map(move |value| with(table.clone(), value)))
-                .collect();
+        for axis in self.axes() {
+            if axis.values.is_empty() {
+                continue;
+            }
+            for table in std::mem::take(&mut tables) {
+                for value in axis.values {
+                    let mut table = table.clone();
+                    set(&mut table, axis.key, value.clone());
+                    tables.push(table);
+                }
+            }
         }
-        let rates: Vec<_> = if self.dropout_rate.is_empty() {
-            vec![None]
-        } else {
-            self.dropout_rate.iter().copied().map(Some).collect()
-        };
-        Ok(tables
-            .iter()
-            .flat_map(|table| rates.iter().map(move |&rate| (table.clone(), rate)))
-            .collect())
+        tables
+    }
+
+    fn rates(&self) -> Vec<Option<f64>> {
+        if self.dropout_rate.is_empty() {
+            return vec![None];
+        }
+        self.dropout_rate.iter().copied().map(Some).collect()
     }
 }
 

@@ -1,12 +1,16 @@
 //! Dropout scripts: who fails, when and how.
 
+use std::cmp::Ordering;
+use std::collections::HashSet;
+
 use fastsecagg_common::failure::{Failure, Result};
 use fastsecagg_common::values;
 use fastsecagg_net::{FaultAction, Plan, Stage};
+use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 use serde::Deserialize;
 
-use crate::cluster::client_name;
+use crate::cluster::{ScriptedFault, client_name};
 
 /// A `[[scenario.drop]]` table.
 #[derive(Clone, Default, Deserialize)]
@@ -35,10 +39,9 @@ enum Who {
 
 pub struct Rule {
     who: Who,
-    pub stage: Stage,
-    pub how: String,
+    pub fault: ScriptedFault,
     /// Whether the server loses this client's sum-share.
-    pub erases: bool,
+    erases: bool,
 }
 
 pub struct Script {
@@ -49,114 +52,53 @@ pub struct Script {
 impl Script {
     /// A swept `rate` goes to each rule that names nobody, or to a rule of its own.
     pub fn new(rules: &[DropRule], rate: Option<f64>, plan: &Plan) -> Result<Self> {
-        let selectors = |rule: &DropRule| {
-            [
-                rule.clients.is_some(),
-                rule.group.is_some(),
-                rule.count.is_some(),
-                rule.fraction.is_some(),
-            ]
-            .into_iter()
-            .filter(|&set| set)
-            .count()
-        };
-        let implied = (rate.is_some() && rules.iter().all(|rule| selectors(rule) > 0))
-            .then(DropRule::default);
+        let needs_own_rule = rate.is_some() && rules.iter().all(|rule| rule.selectors() > 0);
+        let implied = needs_own_rule.then(DropRule::default);
         let mut script = Self {
             rules: Vec::new(),
             clients: plan.clients(),
         };
         for rule in rules.iter().chain(&implied) {
-            if selectors(rule) > 1 || (selectors(rule) == 0 && rate.is_none()) {
-                return Err(Failure::usage(
-                    "a drop has exactly one of clients, group, count and fraction, unless dropout_rate is swept",
-                ));
-            }
-            let (stage, how) = (
-                rule.at.as_deref().unwrap_or("shares").parse()?,
-                rule.how.clone().unwrap_or("exit".into()),
-            );
-            let erases = match values::fault_action(&how)
-                .map_err(|cure| Failure::Usage(format!("how = {how:?}: {cure}")))?
-            {
-                FaultAction::Delay(pause) => pause >= plan.round_timeout(),
-                FaultAction::Throttle(rate) => {
-                    let left = match stage {
-                        Stage::Sum => plan.share_bytes(),
-                        Stage::MidShares => plan.upload_bytes(),
-                        _ => 2 * plan.upload_bytes(),
-                    };
-                    left as f64 >= rate as f64 * plan.round_timeout().as_secs_f64()
-                }
-                _ => true,
-            };
-            script.rules.push(Rule {
-                who: script.who(rule, rate)?,
-                stage,
-                how,
-                erases,
-            });
+            script.rules.push(rule.resolve(rate, plan)?);
         }
-        script.rules.sort_by(|a, b| {
-            a.who
-                .partial_cmp(&b.who)
-                .unwrap_or(std::cmp::Ordering::Equal)
-        });
-        let mut named = std::collections::HashSet::new();
-        for rule in &script.rules {
-            if let Who::Named(indices) = &rule.who
-                && let Some(&twice) = indices.iter().find(|&&index| !named.insert(index))
-            {
-                return Err(Failure::Usage(format!(
-                    "{} is named twice; a client fails only once",
-                    client_name(twice)
-                )));
-            }
-        }
-        let asked = script.rules.iter().fold(0usize, |sum, rule| {
-            sum.saturating_add(rule.who.fixed_count().unwrap_or(0))
-        });
-        if asked > script.clients {
-            return Err(Failure::Usage(format!(
-                "the drops take {asked} clients and there are {}; drop fewer",
-                script.clients
-            )));
-        }
+        script
+            .rules
+            .sort_by(|a, b| a.who.partial_cmp(&b.who).unwrap_or(Ordering::Equal));
+        script.check_names()?;
+        script.check_total()?;
         Ok(script)
     }
 
-    fn who(&self, rule: &DropRule, rate: Option<f64>) -> Result<Who> {
-        let index = |name: &String| {
-            (0..self.clients)
-                .find(|&index| client_name(index) == *name)
-                .ok_or_else(|| {
-                    Failure::Usage(format!(
-                        "there is no client {name:?}; they are client-1 to client-{}",
-                        self.clients
-                    ))
-                })
-        };
-        Ok(
-            match (
-                &rule.clients,
-                rule.group,
-                rule.count,
-                rule.fraction.or(rate).unwrap_or(0.0),
-            ) {
-                (Some(names), ..) => Who::Named(names.iter().map(index).collect::<Result<_>>()?),
-                (_, Some(size), ..) => Who::Group(size),
-                (_, _, Some(count), _) => Who::Count(count),
-                (.., fraction @ 0.0..=1.0) if rule.independent => Who::Chance(fraction),
-                (.., fraction @ 0.0..=1.0) => {
-                    Who::Count((fraction * self.clients as f64).round() as usize)
-                }
-                (.., fraction) => {
+    fn check_names(&self) -> Result {
+        let mut named = HashSet::new();
+        for rule in &self.rules {
+            let Who::Named(indices) = &rule.who else {
+                continue;
+            };
+            for &index in indices {
+                if !named.insert(index) {
                     return Err(Failure::Usage(format!(
-                        "a fraction or rate lies from 0 to 1, not {fraction}"
+                        "{} is named twice; a client fails only once",
+                        client_name(index)
                     )));
                 }
-            },
-        )
+            }
+        }
+        Ok(())
+    }
+
+    fn check_total(&self) -> Result {
+        let mut asked = 0usize;
+        for rule in &self.rules {
+            asked = asked.saturating_add(rule.who.fixed_count().unwrap_or(0));
+        }
+        if asked > self.clients {
+            return Err(Failure::Usage(format!(
+                "the drops take {asked} clients and there are {}; drop fewer",
+                self.clients
+            )));
+        }
+        Ok(())
     }
 
     /// The number of sum-shares that every run loses, unless it varies.
@@ -166,6 +108,12 @@ impl Script {
             .filter(|rule| rule.erases)
             .map(|rule| rule.who.fixed_count())
             .sum()
+    }
+
+    /// Draws the number of sum-shares that one run loses.
+    pub fn draw_erasures(&self, rng: &mut impl Rng) -> usize {
+        let fates = self.draw(rng);
+        fates.iter().flatten().filter(|rule| rule.erases).count()
     }
 
     /// Draws one run's failures: each client's rule, if it has one.
@@ -182,13 +130,14 @@ impl Script {
                     free = free.into_iter().skip(start).take(*size).collect();
                 }
                 Who::Count(count) => {
-                    free = rand::seq::SliceRandom::partial_shuffle(&mut free[..], rng, *count)
-                        .0
-                        .to_vec()
+                    let (picked, _) = free.partial_shuffle(rng, *count);
+                    free = picked.to_vec();
                 }
                 Who::Chance(chance) => free.retain(|_| rng.random_bool(*chance)),
             }
-            free.into_iter().for_each(|index| fates[index] = Some(rule));
+            for index in free {
+                fates[index] = Some(rule);
+            }
         }
         fates
     }
@@ -202,4 +151,82 @@ impl Who {
             Self::Chance(_) => None,
         }
     }
+}
+
+impl DropRule {
+    /// How many of the keys that pick clients are set.
+    fn selectors(&self) -> usize {
+        usize::from(self.clients.is_some())
+            + usize::from(self.group.is_some())
+            + usize::from(self.count.is_some())
+            + usize::from(self.fraction.is_some())
+    }
+
+    fn resolve(&self, rate: Option<f64>, plan: &Plan) -> Result<Rule> {
+        if self.selectors() > 1 || (self.selectors() == 0 && rate.is_none()) {
+            return Err(Failure::usage(
+                "a drop has exactly one of clients, group, count and fraction, \
+                 unless dropout_rate is swept",
+            ));
+        }
+        let fault = ScriptedFault {
+            stage: self.at.as_deref().unwrap_or("shares").parse()?,
+            how: self.how.clone().unwrap_or("exit".into()),
+        };
+        let erases = erases(&fault, plan)?;
+        let who = self.who(rate, plan.clients())?;
+        Ok(Rule { who, fault, erases })
+    }
+
+    fn who(&self, rate: Option<f64>, clients: usize) -> Result<Who> {
+        if let Some(names) = &self.clients {
+            let indices = names.iter().map(|name| index_of(name, clients));
+            return Ok(Who::Named(indices.collect::<Result<_>>()?));
+        }
+        if let Some(size) = self.group {
+            return Ok(Who::Group(size));
+        }
+        if let Some(count) = self.count {
+            return Ok(Who::Count(count));
+        }
+        let fraction = self.fraction.or(rate).unwrap_or(0.0);
+        if !(0.0..=1.0).contains(&fraction) {
+            return Err(Failure::Usage(format!(
+                "a fraction or rate lies from 0 to 1, not {fraction}"
+            )));
+        }
+        if self.independent {
+            Ok(Who::Chance(fraction))
+        } else {
+            Ok(Who::Count((fraction * clients as f64).round() as usize))
+        }
+    }
+}
+
+fn index_of(name: &str, clients: usize) -> Result<usize> {
+    let found = (0..clients).find(|&index| client_name(index) == name);
+    found.ok_or_else(|| {
+        Failure::Usage(format!(
+            "there is no client {name:?}; they are client-1 to client-{clients}"
+        ))
+    })
+}
+
+/// A slow client loses its sum-share only if it misses the round's deadline.
+fn erases(fault: &ScriptedFault, plan: &Plan) -> Result<bool> {
+    let how = &fault.how;
+    let action = values::fault_action(how)
+        .map_err(|cure| Failure::Usage(format!("how = {how:?}: {cure}")))?;
+    Ok(match action {
+        FaultAction::Delay(pause) => pause >= plan.round_timeout(),
+        FaultAction::Throttle(rate) => {
+            let left = match fault.stage {
+                Stage::Sum => plan.share_bytes(),
+                Stage::MidShares => plan.upload_bytes(),
+                _ => 2 * plan.upload_bytes(),
+            };
+            left as f64 >= rate as f64 * plan.round_timeout().as_secs_f64()
+        }
+        _ => true,
+    })
 }

@@ -146,11 +146,12 @@ impl ClientFlags {
         } else if numbered_inputs {
             options.resubmit = Resubmit::Refuse;
         }
-        (options.connect_timeout, options.wait_timeout) = (self.connect_timeout, self.wait_timeout);
+        options.connect_timeout = self.connect_timeout;
+        options.wait_timeout = self.wait_timeout;
         let mut settings = match (&self.identity, &self.roster, &self.server_key) {
             (Some(identity), Some(roster), Some(server_key)) => {
-                let (server_key, identity): (PublicIdentity, _) =
-                    (keys::load(server_key)?, keys::load_identity(identity)?);
+                let server_key: PublicIdentity = keys::load(server_key)?;
+                let identity = keys::load_identity(identity)?;
                 if *identity.public() == server_key {
                     return Err(Failure::usage(
                         "--identity is the server's key; give this client its own .key",
@@ -176,12 +177,11 @@ impl ClientFlags {
         {
             tracing::warn!("--name is ignored: in roster mode the name comes from the identity");
         }
-        (
-            settings.min_clients,
-            settings.min_privacy,
-            settings.max_dropouts,
-        ) = (self.min_clients, self.min_privacy, self.max_dropouts);
-        (settings.clip, settings.rekey_every) = (self.clip, self.rekey_every);
+        settings.min_clients = self.min_clients;
+        settings.min_privacy = self.min_privacy;
+        settings.max_dropouts = self.max_dropouts;
+        settings.clip = self.clip;
+        settings.rekey_every = self.rekey_every;
         tracing::info!(
             name = settings.name(),
             server = self.server,
@@ -197,7 +197,9 @@ impl ClientFlags {
         input: &str,
         mut update: Option<Tensors>,
     ) -> Result {
-        let (status, mut setback, mut open_ended) = (client.status(), None, false);
+        let status = client.status();
+        let mut setback = None;
+        let mut open_ended = false;
         for _ in 0..self.iterations.unwrap_or(u64::MAX) {
             let invitation = match client.invitation().await {
                 // An embedded server need not say in advance which iteration is its last.
@@ -265,7 +267,8 @@ impl ClientFlags {
     }
 
     fn prepare(&self, offer: &Offer, input: &str, update: Option<Tensors>) -> Result<Submission> {
-        let (plan, iteration) = (offer.plan(), offer.iteration());
+        let plan = offer.plan();
+        let iteration = offer.iteration();
         match self
             .output
             .as_ref()
@@ -307,13 +310,14 @@ impl ClientFlags {
         ended: &Result<Completion, Error>,
         status: &ClientStatus,
     ) -> Result {
-        let (iteration, completion) = (offer.iteration(), ended.as_ref().ok());
+        let iteration = offer.iteration();
+        let completion = ended.as_ref().ok();
         if let Some(completion) = completion {
             if let Some((pattern, result)) = self.output.as_ref().zip(completion.result.as_ref()) {
                 save(&numbered(pattern, iteration), result)?;
             }
-            let [sent, received] =
-                [status.bytes_out, status.bytes_in].map(|count| units::bytes(count as f64));
+            let sent = units::bytes(status.bytes_out as f64);
+            let received = units::bytes(status.bytes_in as f64);
             let count = completion.included.len();
             logging::summary(&format!(
                 "aggregation {iteration}: this update is one of the {count} that count; sent {sent}, received {received}"

@@ -1,5 +1,6 @@
 //! `fastsecagg-server`.
 
+mod http;
 mod metrics;
 
 use std::path::Path;
@@ -97,17 +98,15 @@ async fn serve(flags: &ServerFlags, plan: Plan, output: &str, failure_target: f6
 
 /// One aggregation, with its output and report. An abort is a report, and no error.
 async fn iterate(server: &mut Server, flags: &ServerFlags, output: &Path) -> Result<ServerReport> {
-    let (monitor, before) = (server.monitor(), server.monitor().status());
+    let monitor = server.monitor();
+    let before = server.monitor().status();
     let draw = |bar: &indicatif::ProgressBar| {
         let status = monitor.status();
         let Some(progress) = status.progress else {
             return;
         };
-        let [received, sent] = [
-            status.bytes_in - before.bytes_in,
-            status.bytes_out - before.bytes_out,
-        ]
-        .map(|n| units::bytes(n as f64));
+        let received = units::bytes((status.bytes_in - before.bytes_in) as f64);
+        let sent = units::bytes((status.bytes_out - before.bytes_out) as f64);
         bar.set_prefix(format!("#{} {}", status.iteration, progress.phase));
         bar.set_position(progress.answered as u64);
         bar.set_message(format!(
@@ -120,7 +119,8 @@ async fn iterate(server: &mut Server, flags: &ServerFlags, output: &Path) -> Res
     let mut saved = Ok(());
     let mut report = match ended {
         Ok(outcome) => {
-            let (path, tensors) = (output.to_owned(), outcome.aggregated.tensors.clone());
+            let path = output.to_owned();
+            let tensors = outcome.aggregated.tensors.clone();
             saved = tokio::task::spawn_blocking(move || save(&path, &tensors))
                 .await
                 .map_err(Failure::other)?;
@@ -154,7 +154,8 @@ fn stop_on_signals(monitor: &Monitor) -> Result {
         (SignalKind::terminate(), "SIGTERM"),
         (SignalKind::interrupt(), "Ctrl-C"),
     ] {
-        let (mut signals, monitor) = (signal(kind)?, monitor.clone());
+        let mut signals = signal(kind)?;
+        let monitor = monitor.clone();
         tokio::spawn(async move {
             signals.recv().await;
             monitor.stop(&format!("the server was stopped by {name}"));
@@ -164,7 +165,8 @@ fn stop_on_signals(monitor: &Monitor) -> Result {
 }
 
 fn announce(plan: &Plan, failure_target: f64) {
-    let (layout, encoding) = (plan.layout(), plan.encoding());
+    let layout = plan.layout();
+    let encoding = plan.encoding();
     tracing::info!(
         mode = if plan.is_roster_mode() { "roster" } else { "open" },
         layout = %layout.kind(),

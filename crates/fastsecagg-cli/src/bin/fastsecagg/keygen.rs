@@ -19,11 +19,11 @@ pub struct Keygen {
 
 impl Keygen {
     pub fn run(&self) -> Result {
-        let [secret, public] = keys::generate(&self.name, &self.out)?;
+        let files = keys::generate(&self.name, &self.out)?;
         say(format!(
             "{} is secret: keep it on this machine\n{} is public: hand it out",
-            secret.display(),
-            public.display()
+            files.secret.display(),
+            files.public.display()
         ));
         Ok(())
     }

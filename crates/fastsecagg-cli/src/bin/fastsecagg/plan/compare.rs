@@ -1,0 +1,130 @@
+//! The table that sets each layout beside a plain upload.
+
+use fastsecagg_common::units::{bytes, count, error_bound, table};
+use fastsecagg_net::{LayoutKind, Plan, Settings};
+use fastsecagg_proto::driver::with_flags;
+
+use super::cost::{Memory, plain_bytes};
+use super::{chance, geometry};
+
+pub fn layouts(settings: &Settings, chosen: &Plan, relay_memory: usize) -> String {
+    let mut columns = vec![labels(chosen)];
+    let mut notes = Vec::new();
+    for &kind in LayoutKind::ALL {
+        if kind == chosen.layout().kind() {
+            columns.push(column(format!("{kind} (chosen)"), chosen, relay_memory));
+            continue;
+        }
+        let mut other = settings.clone();
+        other.layout = Some(kind);
+        other.grid = None;
+        other.parity = None;
+        match Plan::new(&other) {
+            Ok(plan) => columns.push(column(kind.to_string(), &plan, relay_memory)),
+            Err(error) => {
+                notes.push(with_flags(&format!("{kind}: {error}.")));
+                columns.push(vec![kind.to_string(), "impossible".into()]);
+            }
+        }
+    }
+    columns.push(plain_column(chosen));
+    notes.extend(caveats(settings, chosen));
+    format!(
+        "{} clients with {} values each. \
+         Inputs stay private if up to {} collude with the server.\n\
+         Up to {} may drop out; with fewer than {} left, the aggregation aborts.\n\n{}\n\n{}",
+        count(chosen.clients()),
+        count(chosen.template().count()),
+        count(chosen.privacy()),
+        count(chosen.dropouts()),
+        count(chosen.quorum()),
+        table(&rows(&columns)),
+        notes.join("\n")
+    )
+}
+
+fn labels(chosen: &Plan) -> Vec<String> {
+    let labels = [
+        "",
+        "each client sends",
+        "  compared with plain",
+        "each client receives",
+        "the server relays",
+        "client memory, about",
+        "server memory, at most about",
+        &format!("chance that {} dropouts abort", count(chosen.dropouts())),
+        "values in a sharing (S)",
+        "transform length (M)",
+        "grid and parity",
+        "bits on the wire",
+    ];
+    labels.map(str::to_owned).into()
+}
+
+fn column(heading: String, plan: &Plan, relay_memory: usize) -> Vec<String> {
+    let layout = plan.layout();
+    let memory = Memory::of(plan, relay_memory);
+    let upload = plan.upload_bytes() as f64;
+    let relayed = upload - plan.share_bytes() as f64;
+    let mut widths = Vec::new();
+    for primes in plan.primes().iter() {
+        let bits: u32 = primes.iter().map(|prime| prime.ilog2() + 1).sum();
+        widths.push(bits.to_string());
+    }
+    vec![
+        heading,
+        bytes(upload),
+        format!("{:.2}x", upload / plain_bytes(plan).max(1) as f64),
+        bytes(relayed),
+        bytes(relayed * plan.clients() as f64),
+        bytes(memory.client),
+        bytes(memory.server),
+        chance(plan.failure()),
+        count(layout.secrets()),
+        count(layout.length()),
+        geometry(layout),
+        widths.join(", "),
+    ]
+}
+
+fn plain_column(plan: &Plan) -> Vec<String> {
+    let plain = plain_bytes(plan) as f64;
+    vec![
+        "plain upload".into(),
+        bytes(plain),
+        "1.00x".into(),
+        "nothing".into(),
+        format!("{} in", bytes(plan.clients() as f64 * plain)),
+    ]
+}
+
+/// The first column is the longest. The others are padded with empty cells.
+fn rows(columns: &[Vec<String>]) -> Vec<Vec<String>> {
+    let mut rows = vec![Vec::new(); columns[0].len()];
+    for column in columns {
+        for (index, row) in rows.iter_mut().enumerate() {
+            row.push(column.get(index).cloned().unwrap_or_default());
+        }
+    }
+    rows
+}
+
+fn caveats(settings: &Settings, chosen: &Plan) -> Vec<String> {
+    let mut notes = Vec::new();
+    if chosen.failure().bound > settings.failure_target {
+        notes.push(format!(
+            "Warning: the chosen geometry misses the failure target of {}; add --parity.",
+            settings.failure_target
+        ));
+    }
+    if let Some(bound) = chosen.error_bound(None) {
+        let encoding = chosen.encoding();
+        notes.push(format!(
+            "Floats in [-{0}, {0}] give a {1} within {2}. Integers are exact.",
+            encoding.range,
+            encoding.aggregate,
+            error_bound(bound, chosen.rounding_bound())
+        ));
+    }
+    notes
+}

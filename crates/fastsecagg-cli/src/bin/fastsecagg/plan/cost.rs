@@ -1,0 +1,49 @@
+//! What one plan costs in bytes and memory.
+
+use fastsecagg_common::report::{FORMAT_VERSION, Sharing};
+use fastsecagg_net::{Plan, TensorSpec};
+use fastsecagg_proto::driver::Sizes;
+use serde_json::json;
+
+/// Estimates of peak memory, in bytes.
+pub struct Memory {
+    pub client: f64,
+    pub server: f64,
+}
+
+impl Memory {
+    pub fn of(plan: &Plan, relay_memory: usize) -> Self {
+        const PROCESS: f64 = 12e6;
+        let clients = plan.clients() as f64;
+        let upload = plan.upload_bytes() as f64;
+        let frame = plan.frame_bytes() as f64;
+        let plain = plain_bytes(plan) as f64;
+        let relay = (relay_memory as f64 + 3.0 * clients * frame).min(clients * upload);
+        Self {
+            client: PROCESS + plain + upload,
+            server: PROCESS + relay + upload + 2.0 * plain,
+        }
+    }
+}
+
+pub fn plain_bytes(plan: &Plan) -> usize {
+    plan.template()
+        .specs()
+        .iter()
+        .map(TensorSpec::byte_len)
+        .sum()
+}
+
+/// What `--json` prints.
+pub fn describe(plan: &Plan, relay_memory: usize) -> serde_json::Value {
+    let memory = Memory::of(plan, relay_memory);
+    let mut value = json!(Sharing::of(plan));
+    value["format_version"] = json!(FORMAT_VERSION);
+    value["failure_estimate"] = json!(plan.failure().estimate);
+    value["plain_upload_bytes"] = json!(plain_bytes(plan));
+    value["client_memory_bytes"] = json!(memory.client as u64);
+    value["server_memory_bytes"] = json!(memory.server as u64);
+    value["error_bound"] = json!(plan.error_bound(None));
+    value["rounding_bound"] = json!(plan.rounding_bound());
+    value
+}

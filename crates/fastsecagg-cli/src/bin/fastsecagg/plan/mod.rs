@@ -1,0 +1,69 @@
+//! `fastsecagg plan`: what an aggregation would cost, before anything is deployed.
+
+mod compare;
+mod cost;
+mod paper;
+
+use fastsecagg_common::failure::Result;
+use fastsecagg_common::output::say;
+use fastsecagg_common::server_flags::ServerFlags;
+use fastsecagg_common::units::count;
+use fastsecagg_net::Plan;
+use fastshare_core::{Failure as Risk, Layout};
+
+#[derive(clap::Args)]
+pub struct PlanFlags {
+    /// Print JSON that describes the chosen layout
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    server: ServerFlags,
+    /// Show what the paper's fractions really give. The others default to its first example
+    #[arg(long, help_heading = "The paper's fractions")]
+    alpha: Option<f64>,
+    /// [default: 0.25 for product, 0.5 for row]
+    #[arg(long, help_heading = "The paper's fractions")]
+    beta: Option<f64>,
+    /// [default: 0.1]
+    #[arg(long, help_heading = "The paper's fractions")]
+    delta0: Option<f64>,
+    /// [default: 0.1]
+    #[arg(long, help_heading = "The paper's fractions")]
+    delta1: Option<f64>,
+}
+
+impl PlanFlags {
+    pub fn run(&self) -> Result {
+        let settings = self.server.settings()?;
+        let fractions = [self.alpha, self.beta, self.delta0, self.delta1];
+        if fractions.iter().any(Option::is_some) {
+            return paper::run(self, settings);
+        }
+        let chosen = Plan::new(&settings)?;
+        let relay_memory = self.server.relay_memory();
+        if self.json {
+            say(format_args!("{:#}", cost::describe(&chosen, relay_memory)));
+        } else {
+            say(compare::layouts(&settings, &chosen, relay_memory));
+        }
+        Ok(())
+    }
+}
+
+fn geometry(layout: &Layout) -> String {
+    layout.grid().map_or("none".into(), |grid| {
+        format!(
+            "{}x{}, parity {},{}",
+            grid.sides[0], grid.sides[1], grid.parity[0], grid.parity[1]
+        )
+    })
+}
+
+fn chance(risk: Risk) -> String {
+    match risk.bound {
+        0.0 => "never".into(),
+        ..1e-9 => "under 1 in a billion".into(),
+        ..0.01 => format!("under 1 in {}", count((1.0 / risk.bound) as usize)),
+        _ => format!("{:.1}%", 100.0 * risk.estimate),
+    }
+}

@@ -1,0 +1,205 @@
+//! Whole aggregations beside the insecure sum.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+
+use fastsecagg_common::failure::{Failure, Result};
+use fastsecagg_common::{units, usage};
+use fastsecagg_net::files;
+
+use super::{Bench, Target, Turns, Unit, checked, cohort, insist, job, later_cpu};
+use crate::cluster::{self, Job, Measured, Source};
+
+/// CPU seconds, except where the name says bytes.
+struct Turn {
+    insecure: f64,
+    cold: f64,
+    warm: f64,
+    server: f64,
+    connected: f64,
+    roster: f64,
+    product: f64,
+    packed_bytes: f64,
+    product_bytes: f64,
+}
+
+pub(super) fn run(bench: &mut Bench) -> Result {
+    let clients = bench.size(100, 10);
+    let length = bench.size(1_000_000, 1000);
+    let turns = measure(bench, clients, length)?;
+    let name = format!(
+        "insecure sum, {clients} clients of {} floats: CPU",
+        units::count(length)
+    );
+    bench.note(name, turns.median(|turn| turn.insecure), Unit::Seconds);
+    note_targets(bench, &turns);
+    note_variants(bench, &turns);
+    Ok(())
+}
+
+fn measure(bench: &Bench, clients: usize, length: usize) -> Result<Turns<Turn>> {
+    let packed = cohort(clients, length, "")?;
+    let product = cohort(clients, length, "layout = 'product'")?;
+    let directory = tempfile::tempdir()?;
+    let file = |index: usize| directory.path().join(format!("{index}.npy"));
+    let mut inputs = Vec::new();
+    for index in 0..clients {
+        let update = Source::Synthetic(index as u64).load(&packed.settings)?;
+        files::write(&file(index), &update)?;
+        inputs.extend(update.as_slice()[0].values());
+    }
+    let open = |cohort| {
+        let mut job = job(cohort, Some("exit"), clients);
+        for (index, participant) in job.participants.iter_mut().enumerate() {
+            participant.input = Source::File(file(index));
+        }
+        job
+    };
+    let mut roster_job = open(&packed);
+    roster_job.roster_mode = true;
+    let mut connected_job = open(&packed);
+    connected_job.iterations = 4;
+    bench.turns(|| {
+        // A warm-up, as in `twice`.
+        insecure_sum(&inputs)?;
+        let insecure = insecure_sum(&inputs)?;
+        let packed = twice(&open(&packed))?;
+        let roster = twice(&roster_job)?.warm;
+        let connected = checked(&connected_job, cluster::tasks)?;
+        let product = twice(&open(&product))?.warm;
+        Ok(Turn {
+            insecure,
+            cold: packed.cold.total_cpu(),
+            warm: packed.warm.total_cpu(),
+            server: packed.warm.server_cpu,
+            connected: later_cpu(&connected),
+            roster: roster.total_cpu(),
+            product: product.total_cpu(),
+            packed_bytes: packed.warm.report.sharing.upload_bytes as f64,
+            product_bytes: product.report.sharing.upload_bytes as f64,
+        })
+    })
+}
+
+struct Twice {
+    cold: Measured,
+    warm: Measured,
+}
+
+/// A virtual machine may hand idle memory back to its host, and the first run then also pays for
+/// getting it again.
+fn twice(job: &Job<'_>) -> Result<Twice> {
+    let cold = cluster::processes(job)?.remove(0);
+    let warm = cluster::processes(job)?.remove(0);
+    insist(job, &cold)?;
+    insist(job, &warm)?;
+    Ok(Twice { cold, warm })
+}
+
+fn note_targets(bench: &mut Bench, turns: &Turns<Turn>) {
+    let insecure = turns.median(|turn| turn.insecure);
+    let mut hold = |name: &str, cpu: f64, most: f64| {
+        bench.note(name, cpu, Unit::Seconds);
+        bench.hold(
+            "  over the insecure sum",
+            cpu / insecure,
+            Unit::Ratio,
+            Target::AtMost(most),
+        );
+    };
+    hold(
+        "separate processes, a tenth drop out: total CPU",
+        turns.median(|turn| turn.warm),
+        11.0,
+    );
+    hold("their server alone", turns.median(|turn| turn.server), 2.0);
+    hold(
+        "a later aggregation by connected clients: total CPU",
+        turns.median(|turn| turn.connected),
+        6.0,
+    );
+}
+
+fn note_variants(bench: &mut Bench, turns: &Turns<Turn>) {
+    let insecure = turns.median(|turn| turn.insecure);
+    let cold = turns.median(|turn| turn.cold);
+    bench.note(
+        "separate processes without a warm-up run: total CPU",
+        cold,
+        Unit::Seconds,
+    );
+    bench.note("  over the insecure sum", cold / insecure, Unit::Ratio);
+
+    let roster = turns.median(|turn| turn.roster);
+    bench.note(
+        "roster mode, separate processes: total CPU",
+        roster,
+        Unit::Seconds,
+    );
+    bench.hold(
+        "  over open mode",
+        roster / turns.median(|turn| turn.warm),
+        Unit::Ratio,
+        Target::AtMost(1.6),
+    );
+
+    let product = turns.median(|turn| turn.product);
+    bench.note(
+        "product layout, separate processes: total CPU",
+        product,
+        Unit::Seconds,
+    );
+    bench.note("  over the insecure sum", product / insecure, Unit::Ratio);
+
+    bench.note(
+        "a client sends, and receives about as much: packed",
+        turns.median(|turn| turn.packed_bytes),
+        Unit::Bytes,
+    );
+    bench.note(
+        "a client sends, and receives about as much: product",
+        turns.median(|turn| turn.product_bytes),
+        Unit::Bytes,
+    );
+}
+
+/// The CPU of both ends when each client sends its floats in the clear and one server adds them.
+fn insecure_sum(inputs: &[Vec<f32>]) -> Result<f64> {
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    let address = listener.local_addr()?;
+    let start = usage::process_cpu();
+    let mut sum = vec![0.0f32; inputs[0].len()];
+    std::thread::scope(|scope| {
+        scope.spawn(|| send_plain(address, inputs));
+        add_plain(&listener, inputs.len(), &mut sum)
+    })?;
+    let cpu = usage::process_cpu() - start;
+    for index in (0..sum.len()).step_by(97) {
+        let expected: f32 = inputs.iter().map(|input| input[index]).sum();
+        if sum[index] != expected {
+            return Err(Failure::other("WRONG RESULT: the insecure sum"));
+        }
+    }
+    Ok(cpu)
+}
+
+fn send_plain(address: SocketAddr, inputs: &[Vec<f32>]) -> Result {
+    for input in inputs {
+        TcpStream::connect(address)?.write_all(bytemuck::cast_slice(input))?;
+    }
+    Ok(())
+}
+
+fn add_plain(listener: &TcpListener, clients: usize, total: &mut [f32]) -> Result {
+    let mut buffer = vec![0.0f32; 1 << 16];
+    for _ in 0..clients {
+        let (mut socket, _) = listener.accept()?;
+        for sums in total.chunks_mut(buffer.len()) {
+            socket.read_exact(bytemuck::cast_slice_mut(&mut buffer[..sums.len()]))?;
+            for (sum, value) in sums.iter_mut().zip(&buffer) {
+                *sum += value;
+            }
+        }
+    }
+    Ok(())
+}

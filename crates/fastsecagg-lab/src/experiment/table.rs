@@ -1,0 +1,79 @@
+//! The table of all points, for the terminal and the report.
+
+use fastsecagg_common::units;
+use fastsecagg_proto::wire::printable;
+
+use super::results::{PointResult, Results, Run};
+
+pub const HEADINGS: [&str; 13] = [
+    "scenario",
+    "layout",
+    "N",
+    "L",
+    "T",
+    "D",
+    "lost",
+    "runs",
+    "aborted",
+    "predicted",
+    "time",
+    "error",
+    "as expected",
+];
+
+/// The cells under [`HEADINGS`].
+pub fn cells(point: &PointResult) -> Vec<String> {
+    let sharing = &point.sharing;
+    let errors = point.runs.iter().filter_map(|run| run.largest_error);
+    let largest_error = errors.reduce(f64::max);
+    let lost = match point.scripted_dropouts {
+        Some(count) => Some(count.to_string()),
+        None => point.dropout_rate.map(percent),
+    };
+    let verdict = if point.as_expected { "yes" } else { "NO" };
+    let or_dash = |cell: Option<String>| cell.unwrap_or_else(|| "-".into());
+    vec![
+        printable(&point.scenario),
+        sharing.layout.clone(),
+        units::count(sharing.clients),
+        units::count(sharing.length),
+        sharing.privacy.to_string(),
+        sharing.dropouts.to_string(),
+        or_dash(lost),
+        units::count(point.trials as usize),
+        percent(1.0 - point.success_rate()),
+        or_dash(point.predicted_failure.map(percent)),
+        or_dash(point.median(Run::seconds).map(units::seconds)),
+        or_dash(largest_error.map(|error| format!("{error:.1e}"))),
+        or_dash(point.expect.map(|_| verdict.into())),
+    ]
+}
+
+fn percent(chance: f64) -> String {
+    let decimals = if chance == 0.0 || chance >= 1e-3 {
+        1
+    } else {
+        4
+    };
+    format!("{:.decimals$}%", 100.0 * chance)
+}
+
+pub fn summary(results: &Results) -> String {
+    let mut rows = vec![HEADINGS.map(str::to_owned).to_vec()];
+    let mut checked = 0;
+    for point in &results.points {
+        rows.push(cells(point));
+        checked += point
+            .runs
+            .iter()
+            .filter_map(|run| run.largest_error)
+            .count();
+    }
+    let mut text = units::table(&rows);
+    if checked > 0 {
+        text += &format!(
+            "\n\nAll {checked} results equal the plain aggregate within their error bound."
+        );
+    }
+    text
+}
