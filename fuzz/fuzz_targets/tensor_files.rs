@@ -26,10 +26,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((&choice, rest)) = data.split_first() else {
         return;
     };
-    let (format, expected) = (
-        usize::from(choice & 3),
-        Some(usize::from(choice >> 3)).filter(|&count| count > 0),
-    );
+    let format = usize::from(choice & 3);
+    let expected = Some(usize::from(choice >> 3)).filter(|&count| count > 0);
     let mut bytes = rest.to_vec();
     if choice & 4 == 0 {
         bytes.clone_from(&VALID[format]);

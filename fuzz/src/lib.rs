@@ -84,16 +84,13 @@ pub fn aggregate(script: &[u8], upstream: bool) {
     let Some((mode, mut script)) = script.split_first() else {
         return;
     };
-    let ((plan, settings), mut rng) = (&STAGES[usize::from(mode & 1)], StdRng::seed_from_u64(1));
+    let (plan, settings) = &STAGES[usize::from(mode & 1)];
+    let mut rng = StdRng::seed_from_u64(1);
     let mut rewrite = |bytes: Vec<u8>| {
-        let (frame, choice) = (
-            Frame::parse(&bytes).unwrap(),
-            script.split_off_first().copied().unwrap_or(0),
-        );
-        let (mut body, length) = (
-            frame.body.to_vec(),
-            script.len().min(4 * usize::from(choice & 3)),
-        );
+        let frame = Frame::parse(&bytes).unwrap();
+        let choice = script.split_off_first().copied().unwrap_or(0);
+        let mut body = frame.body.to_vec();
+        let length = script.len().min(4 * usize::from(choice & 3));
         edit(&mut body, script.split_off(..length).unwrap());
         let kind = Kind::of(&[0, 0, 0, 0, (choice >> 2 & 15) + 2])
             .filter(|_| choice >> 6 == 3)
@@ -102,7 +99,8 @@ pub fn aggregate(script: &[u8], upstream: bool) {
     };
     let mut server = Server::new(plan.clone(), 1, None, Duration::ZERO, &mut rng);
     let mut sessions: Vec<Option<Session>> = settings.iter().map(|_| None).collect();
-    let (mut up, mut result) = (VecDeque::new(), None);
+    let mut up = VecDeque::new();
+    let mut result = None;
     (0..CLIENTS).for_each(|peer| server.invite(peer as u64, &peer.to_string(), Duration::ZERO));
 
     for step in 0.. {
