@@ -2,6 +2,9 @@
 
 use crate::{Dismissal, ProtocolError, Report, Stage};
 
+/// The one reason for closing after which a client does not expect the server back.
+pub(crate) const FINISHED: &str = "it has run its last aggregation";
+
 /// An error of this crate.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -48,6 +51,19 @@ impl Error {
         match self {
             Self::Protocol(ProtocolError::Dismissed { cause, .. }) => Some(*cause),
             _ => None,
+        }
+    }
+
+    /// Whether the server went away or was stopped, and so may come back. An update of which no
+    /// share has left can then be offered again.
+    pub fn is_interruption(&self) -> bool {
+        match self {
+            Self::Connection(_) => true,
+            Self::Protocol(ProtocolError::Dismissed {
+                cause: Dismissal::Closing,
+                reason,
+            }) => reason != FINISHED,
+            _ => false,
         }
     }
 

@@ -4,13 +4,15 @@
 //! A driver moves frames between a transport and a [`crate::Server`] or [`crate::Session`], and
 //! supplies time and randomness. [`crate::wire`] has the frames that belong to its connection.
 
+use std::time::Duration;
+
 use rand::CryptoRng;
 
 pub use crate::client::{Limits, MOST_ANSWERS, ValueLimits};
 use crate::crypto::TAG_BYTES;
-use crate::wire::{MAX_SMALL_FRAME, OVERHEAD_BYTES, Signature};
+use crate::wire::{self, Frame, MAX_SMALL_FRAME, OVERHEAD_BYTES, Signature};
 pub use crate::wording::{Mention, from_flags, reword, with_flags};
-use crate::{Client, ClientSettings, Identity, Offer, Plan};
+use crate::{Client, ClientSettings, Error, Identity, Offer, Plan, Roster, Server};
 
 /// Seeds straight from the operating system. A generator with state in this process would repeat
 /// its keys and masks in every child after a `fork`.
@@ -79,4 +81,38 @@ pub fn lasting_name(settings: &ClientSettings) -> Option<&str> {
 /// What a client would tell the server by accepting or refusing an offer.
 pub fn limits(client: &Client, offer: &Offer) -> Limits {
     Limits::new(offer.parameters(), client.settings().clip)
+}
+
+/// The number of an offer, also of one that the client's policy declines.
+pub fn offered_iteration(frame: &[u8]) -> Option<u64> {
+    let offer: wire::Offer = Frame::parse(frame).ok()?.read().ok()?;
+    Some(offer.iteration)
+}
+
+/// Gives a member another roster for its later sessions, unless that roster lacks it.
+pub fn set_roster(client: &mut Client, roster: Roster) -> Result<(), Error> {
+    client.set_roster(roster)
+}
+
+/// A server's plan for another roster, with `N` at the roster's size if `follow` is set.
+pub fn replan(plan: &Plan, roster: Roster, follow: bool) -> Result<Plan, Error> {
+    let Some(mut settings) = plan.settings.clone() else {
+        return Err(Error::Settings("a client's plan cannot be changed".into()));
+    };
+    if follow {
+        settings.clients = roster.size();
+    }
+    settings.roster = Some(roster);
+    Plan::new(&settings)
+}
+
+/// Moves the end of Round 0, for a driver that knows who is still to come. It has no effect once
+/// `N` clients have taken a seat.
+pub fn set_join_deadline(server: &mut Server, deadline: Duration) {
+    server.set_join_deadline(deadline);
+}
+
+/// Whether a client of release 0.1 has a seat in Round 0. It leaves after one join timeout.
+pub fn has_outdated_guest(server: &Server) -> bool {
+    server.has_outdated_guest()
 }

@@ -32,10 +32,10 @@ pub struct PublicIdentity {
 }
 
 /// The clients who may take part. Parsed from `.pub` lines, comments and blank lines.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Roster(Arc<Index>);
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq, Eq)]
 struct Index {
     keys: HashMap<String, [u8; 32]>,
     names: HashMap<[u8; 32], String>,
@@ -120,6 +120,11 @@ impl Roster {
     /// The number of members.
     pub fn size(&self) -> usize {
         self.0.keys.len()
+    }
+
+    /// The members' names, in no particular order.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys.keys().map(String::as_str)
     }
 
     /// The member who holds this public key.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastsecagg_proto::wire::{self, Frame, Hello, Message, VERSION, Welcome};
 use tokio::net::TcpStream;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsConnector;
 
 use crate::framing::{self, Connection, ReadError};
@@ -35,71 +35,99 @@ pub(super) fn lost(error: &ReadError, when: &str) -> Error {
             "the server does not speak the FastSecAgg protocol: {error}"
         ))
         .into(),
-        _ => Error::Connection(format!(
-            "lost the server {when} ({error}); this client does not resubmit by itself"
-        )),
+        _ => Error::Connection(format!("lost the server {when} ({error})")),
     }
 }
 
-pub(super) async fn connect(
-    address: &str,
-    name: &str,
-    tls: Option<&TlsConnector>,
+/// Pauses between attempts, which grow, for a limited time.
+pub(super) struct Backoff {
+    start: Instant,
     patience: Duration,
-) -> Result<Connection, Error> {
-    let mut pause = FIRST_PAUSE;
-    let mut cause = "no answer".to_owned();
-    let attempts = async {
-        loop {
-            match attempt(address, name, tls).await {
-                Err(Error::Connection(reason)) => cause = reason,
-                other => return other,
-            }
-            if pause == FIRST_PAUSE {
-                tracing::info!("waiting for the server at {address}");
-            }
-            sleep(pause).await;
-            pause = LONGEST_PAUSE.min(pause * 2);
-        }
-    };
-    timeout(patience, attempts).await.unwrap_or_else(|_| {
-        Err(Error::Unreachable(format!(
-            "cannot reach a server at {address} within {patience:?}: {cause}; check that it runs and \
-             that `server` matches its `listen`, or raise `connect_timeout`"
-        )))
-    })
+    pause: Duration,
 }
 
-async fn attempt(
-    address: &str,
-    name: &str,
-    tls: Option<&TlsConnector>,
-) -> Result<Connection, Error> {
-    let unreachable = |error: std::io::Error| Error::Connection(error.to_string());
-    let socket = TcpStream::connect(address).await.map_err(unreachable)?;
-    framing::tune(&socket).map_err(unreachable)?;
-    // Retrying a free local port can connect a socket to itself.
-    if socket.local_addr().map_err(unreachable)? == socket.peer_addr().map_err(unreachable)? {
-        return Err(unreachable(std::io::ErrorKind::ConnectionRefused.into()));
+impl Backoff {
+    pub fn new(patience: Duration) -> Self {
+        Self {
+            start: Instant::now(),
+            patience,
+            pause: FIRST_PAUSE,
+        }
     }
-    let mut connection = match tls {
-        Some(connector) => framing::split(tls::connect(connector, socket).await?),
-        None => framing::split(socket),
-    };
-    let hello = Hello {
-        min_version: VERSION,
-        max_version: VERSION,
-        name: name.into(),
-    };
-    let answer = connection
-        .ask(hello.to_frame(wire::MAGIC), wire::MAX_SMALL_FRAME)
-        .await?;
-    let Welcome { version } = Frame::parse(&answer)?.unless_dismissed()?.read()?;
-    if version != VERSION {
-        let message = format!(
-            "the server chose protocol version {version} and this client speaks {VERSION}; upgrade the older side"
-        );
-        return Err(ProtocolError::Policy(message).into());
+
+    /// Returns whether there is time for another attempt.
+    pub async fn pause(&mut self) -> bool {
+        if self.start.elapsed() >= self.patience {
+            return false;
+        }
+        sleep(self.pause).await;
+        self.pause = LONGEST_PAUSE.min(self.pause * 2);
+        true
     }
-    Ok(connection)
+}
+
+/// The way to the server.
+pub(super) struct Route<'a> {
+    pub address: &'a str,
+    pub name: &'a str,
+    pub tls: Option<&'a TlsConnector>,
+}
+
+impl Route<'_> {
+    pub async fn connect(&self, patience: Duration) -> Result<Connection, Error> {
+        let address = self.address;
+        let mut cause = None;
+        let attempts = async {
+            let mut backoff = Backoff::new(Duration::MAX);
+            loop {
+                match self.attempt().await {
+                    Err(Error::Connection(reason)) => {
+                        if cause.replace(reason).is_none() {
+                            tracing::info!("waiting for the server at {address}");
+                        }
+                    }
+                    other => return other,
+                }
+                backoff.pause().await;
+            }
+        };
+        timeout(patience, attempts).await.unwrap_or_else(|_| {
+            Err(Error::Unreachable(format!(
+                "cannot reach a server at {address} within {patience:?}: {}; check that it runs and \
+                 that `server` matches its `listen`, or raise `connect_timeout`",
+                cause.as_deref().unwrap_or("no answer")
+            )))
+        })
+    }
+
+    pub async fn attempt(&self) -> Result<Connection, Error> {
+        let Self { address, name, tls } = *self;
+        let unreachable = |error: std::io::Error| Error::Connection(error.to_string());
+        let socket = TcpStream::connect(address).await.map_err(unreachable)?;
+        framing::tune(&socket).map_err(unreachable)?;
+        // Retrying a free local port can connect a socket to itself.
+        if socket.local_addr().map_err(unreachable)? == socket.peer_addr().map_err(unreachable)? {
+            return Err(unreachable(std::io::ErrorKind::ConnectionRefused.into()));
+        }
+        let mut connection = match tls {
+            Some(connector) => framing::split(tls::connect(connector, socket).await?),
+            None => framing::split(socket),
+        };
+        let hello = Hello {
+            min_version: VERSION,
+            max_version: VERSION,
+            name: name.into(),
+        };
+        let answer = connection
+            .ask(hello.to_frame(wire::MAGIC), wire::MAX_SMALL_FRAME)
+            .await?;
+        let Welcome { version } = Frame::parse(&answer)?.unless_dismissed()?.read()?;
+        if version != VERSION {
+            let message = format!(
+                "the server chose protocol version {version} and this client speaks {VERSION}; upgrade the older side"
+            );
+            return Err(ProtocolError::Policy(message).into());
+        }
+        Ok(connection)
+    }
 }

@@ -18,6 +18,8 @@ use crate::compute::{Timed, offload, timed};
 use crate::framing::ReadError;
 use crate::{Completion, Error, Offer, Phase, Plan, ProtocolError};
 
+/// As good as for ever, and safe to add to the time.
+const LONGEST_WAIT: Duration = Duration::from_secs(1 << 30);
 /// Reading pauses when this much waits to be opened.
 const RECEIVE_AHEAD: usize = 8 << 20;
 /// Opening this much, or sharing one stripe for this many clients, takes well under a millisecond.
@@ -77,10 +79,17 @@ fn patience(plan: &Plan, phase: Phase) -> Duration {
 }
 
 impl<'a> Exchange<'a> {
-    pub fn new(offer: Offer, permit: Permit, status: &'a watch::Sender<ClientStatus>) -> Self {
+    /// The server keeps Round 0 open while other clients train, so that may take `wait_timeout`.
+    pub fn new(
+        offer: Offer,
+        permit: Permit,
+        wait_timeout: Duration,
+        status: &'a watch::Sender<ClientStatus>,
+    ) -> Self {
+        let round_0 = patience(offer.plan(), Phase::Keys).max(wait_timeout.min(LONGEST_WAIT));
         Self {
             phase: Phase::Keys,
-            deadline: Instant::now() + patience(offer.plan(), Phase::Keys),
+            deadline: Instant::now() + round_0,
             offer,
             permit: Some(permit),
             status,
@@ -140,7 +149,10 @@ impl<'a> Exchange<'a> {
                 });
             }
             if let Some(End::Lost(error)) = &self.inflow.end {
-                return Err(lost(error, &format!("in {}", self.phase)));
+                return Err(match lost(error, &format!("in {}", self.phase)) {
+                    Error::Connection(loss) => Error::Connection(loss + self.consequence()),
+                    other => other,
+                });
             }
             tokio::select! {
                 transfer = link.transfer(self.read_limit()) => self.note(transfer),
@@ -185,11 +197,18 @@ impl<'a> Exchange<'a> {
         }
     }
 
+    fn consequence(&self) -> &'static str {
+        match self.permit {
+            Some(_) => "",
+            None => "; shares have left, and this client does not resubmit by itself",
+        }
+    }
+
     fn silence(&self) -> Error {
         Error::Connection(format!(
-            "the server fell silent in {}, well past its own deadline; this client does not \
-             resubmit by itself",
-            self.phase
+            "the server fell silent in {}, well past its own deadline{}",
+            self.phase,
+            self.consequence()
         ))
     }
 }

@@ -40,8 +40,14 @@ pub(super) struct Guard {
     complaint: Option<String>,
     resubmit: Resubmit,
     roster_mode: bool,
-    /// The highest number for which a share may have left.
-    last_upload: Arc<Mutex<Option<u64>>>,
+    spent: Arc<Mutex<Spent>>,
+}
+
+/// The uploads that this client has begun while it runs.
+#[derive(Default)]
+struct Spent {
+    count: u64,
+    highest_iteration: Option<u64>,
 }
 
 /// An update that may take a seat.
@@ -65,7 +71,7 @@ impl Guard {
             complaint: None,
             resubmit: options.resubmit,
             roster_mode: settings.identity().is_some(),
-            last_upload: Arc::default(),
+            spent: Arc::default(),
         };
         if let Some(state_dir) = &options.state_dir {
             guard.ledger = Some(Ledger::open(state_dir, name)?);
@@ -90,7 +96,11 @@ impl Guard {
     }
 
     pub fn last_upload(&self) -> Option<u64> {
-        *lock(&self.last_upload)
+        lock(&self.spent).highest_iteration
+    }
+
+    pub fn uploads(&self) -> u64 {
+        lock(&self.spent).count
     }
 
     /// Holds a submission to the ledger and then to the offer. It blocks.
@@ -182,8 +192,12 @@ impl Permit {
     /// Records the upload. Another process may have made the same one since it was admitted.
     pub async fn redeem(self) -> Result<(), Error> {
         let Self { guard, upload } = self;
-        let highest = guard.last_upload().max(Some(upload.iteration));
-        *lock(&guard.last_upload) = highest;
+        tracing::info!(iteration = upload.iteration, "uploading");
+        {
+            let mut spent = lock(&guard.spent);
+            spent.count += 1;
+            spent.highest_iteration = spent.highest_iteration.max(Some(upload.iteration));
+        }
         let Some(ledger) = guard.ledger else {
             return Ok(());
         };

@@ -1,110 +1,38 @@
-//! The client: it connects, waits for an offer, and takes part.
+//! The client across aggregations: it connects, reconnects, and waits for an offer.
 
 mod connect;
 mod exchange;
 mod fault;
 mod guard;
+mod invitation;
 mod ledger;
 mod link;
+mod options;
 
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use fastsecagg_proto::Client as Machine;
+use fastsecagg_proto::driver;
 use fastsecagg_proto::wire::{self, Join, Message};
 use tokio::sync::watch;
+use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use crate::compute::{lock, offload};
+use crate::compute::lock;
 use crate::framing::Connection;
-use crate::{
-    ClientSettings, Completion, Context, Dismissal, Error, Offer, Phase, ProtocolError,
-    PublicIdentity, Tensors, tls,
-};
-use exchange::Exchange;
-use fault::Faulty;
+use crate::roster_file::RosterFile;
+use crate::{ClientSettings, Completion, Dismissal, Error, Offer, ProtocolError, tls};
+use connect::Backoff;
 pub use fault::{Fault, FaultAction, Stage};
+use guard::Guard;
 pub use guard::Resubmit;
-use guard::{Admitted, Guard};
-
-/// How a client reaches its server.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct ClientOptions {
-    /// The server's public key. Roster mode needs it.
-    pub server_key: Option<PublicIdentity>,
-    /// How long to keep trying to connect. Default 60 seconds.
-    pub connect_timeout: Duration,
-    /// How long to wait for the next aggregation to open. Default 1 hour.
-    pub wait_timeout: Duration,
-    /// Where the client keeps its ledger of sent updates and answered limits. Default: in roster
-    /// mode, `fastsecagg` under `$XDG_STATE_HOME` or `~/.local/state`; in open mode, nowhere.
-    pub state_dir: Option<PathBuf>,
-    /// What to do with an update that the ledger lists. Default: send it, with a warning.
-    pub resubmit: Resubmit,
-}
-
-impl Default for ClientOptions {
-    fn default() -> Self {
-        Self {
-            server_key: None,
-            connect_timeout: Duration::from_secs(60),
-            wait_timeout: Duration::from_secs(3600),
-            state_dir: None,
-            resubmit: Resubmit::default(),
-        }
-    }
-}
-
-/// What a client brings to one aggregation.
-#[derive(Clone)]
-#[non_exhaustive]
-pub struct Submission {
-    /// The tensors.
-    pub update: Tensors,
-    /// The weight. Default 1. The server learns only the total.
-    pub weight: u64,
-    /// What all clients must agree on, such as the global model. Default: nothing.
-    pub context: Context,
-    /// The one aggregation that this update is for. Default: whichever comes next.
-    pub iteration: Option<u64>,
-    /// A failure to act out, for experiments.
-    pub fault: Option<Fault>,
-}
-
-impl Submission {
-    /// An update of weight 1.
-    pub fn new(update: Tensors) -> Self {
-        Self {
-            update,
-            weight: 1,
-            context: Context::default(),
-            iteration: None,
-            fault: None,
-        }
-    }
-}
-
-/// A client's current or latest aggregation.
-#[derive(Debug, Clone, Default)]
-#[non_exhaustive]
-pub struct ClientStatus {
-    /// The phase, once the client has answered an offer.
-    pub phase: Option<Phase>,
-    /// Bytes of frames sent.
-    pub bytes_out: u64,
-    /// Bytes of frames received.
-    pub bytes_in: u64,
-    /// CPU time in the protocol, without sockets or helper threads.
-    pub compute: Duration,
-    /// What the owner should know about the update, such as clipping or a repeat.
-    pub warnings: Vec<String>,
-}
+pub use invitation::Invitation;
+pub use options::{ClientOptions, ClientStatus, Submission};
 
 /// A client that stays connected from one aggregation to the next.
 ///
-/// It never submits an update by itself. After an error, the next call connects again if need be.
+/// It connects again by itself as long as no share of the present update has left. It never sends
+/// an update a second time by itself.
 pub struct Client {
     address: String,
     options: ClientOptions,
@@ -113,15 +41,37 @@ pub struct Client {
     machine: Arc<Mutex<Machine>>,
     name: String,
     guard: Guard,
+    roster_file: Option<RosterFile>,
+    /// About a bad edit of the roster, until a status has shown it.
+    warning: Option<String>,
     connection: Option<Connection>,
-    /// The earliest aggregation to ask for next.
-    next_iteration: u64,
+    /// The earliest aggregation that the caller wants next.
+    skip_to: Option<u64>,
+    /// The one after the latest that this client had a seat in. It holds for that server only: a
+    /// restarted one may count from 1.
+    after_latest: u64,
     status: watch::Sender<ClientStatus>,
 }
 
-/// An offer that waits for this client's answer. Dropping it declines, and takes no seat.
-pub struct Invitation<'a> {
-    client: &'a mut Client,
+/// Which offers a call will take.
+#[derive(Clone, Copy)]
+struct Wish {
+    /// The earliest number, if the caller has one.
+    earliest: Option<u64>,
+    /// The number must be above this.
+    above: Option<u64>,
+    /// Whether to wait for a server that has been stopped, as for one that has been lost.
+    outlasts_a_stop: bool,
+}
+
+impl Wish {
+    fn outlasts(self, error: &Error) -> bool {
+        error.is_interruption() && (self.outlasts_a_stop || error.dismissal().is_none())
+    }
+}
+
+/// An offer, and the connection that it came on.
+struct Offered {
     connection: Connection,
     offer: Offer,
 }
@@ -149,17 +99,19 @@ impl Client {
                 ));
             }
         };
-        let status = watch::Sender::new(ClientStatus::default());
         Ok(Self {
             address: address.into(),
             guard: Guard::new(&settings, &options)?,
+            roster_file: RosterFile::new(options.roster_file.clone()),
+            warning: None,
             options,
             tls,
             name: settings.name().into(),
             machine: Arc::new(Mutex::new(Machine::new(settings))),
             connection: None,
-            next_iteration: 0,
-            status,
+            skip_to: None,
+            after_latest: 0,
+            status: watch::Sender::new(ClientStatus::default()),
         })
     }
 
@@ -170,108 +122,152 @@ impl Client {
 
     /// Sits out the aggregations numbered below `iteration`.
     pub fn skip_to(&mut self, iteration: u64) {
-        self.next_iteration = iteration;
+        self.skip_to = Some(iteration);
+    }
+
+    /// The highest number for which a share may have left this client.
+    pub fn last_upload(&self) -> Option<u64> {
+        self.guard.last_upload()
     }
 
     /// Takes part in the next aggregation, or in the one that the submission names.
+    ///
+    /// If the connection is lost before a share has left, it connects again. With an iteration, it
+    /// also waits for a server that has been stopped.
     pub async fn aggregate(&mut self, submission: Submission) -> Result<Completion, Error> {
-        if let Some(iteration) = submission.iteration {
-            self.skip_to(iteration);
+        let earliest = submission.iteration.or(self.skip_to.take());
+        let wish = Wish {
+            earliest,
+            above: None,
+            outlasts_a_stop: submission.iteration.is_some(),
+        };
+        let mut backoff = Backoff::new(self.options.wait_timeout);
+        let mut offered = self.await_offer(wish, None).await?;
+        loop {
+            let uploads = self.guard.uploads();
+            let error = match Invitation::new(self, offered)
+                .submit(submission.clone())
+                .await
+            {
+                Ok(completion) => return Ok(completion),
+                Err(error) => error,
+            };
+            let unspent = self.guard.uploads() == uploads;
+            if !(unspent && wish.outlasts(&error) && backoff.pause().await) {
+                return Err(error);
+            }
+            offered = self.await_offer(wish, Some(error)).await?;
         }
-        self.await_offer(None).await?.submit(submission).await
     }
 
     /// Waits for the next aggregation's offer, for a caller that must see it to choose its update.
+    /// It connects again if the server is lost or stopped meanwhile.
     ///
     /// Its number is above any that this client has uploaded for, whatever the server does. For a
-    /// server that has been restarted and counts from 1 again, make a new client.
+    /// server that has been restarted and counts from 1 again, make a new client. After an offer
+    /// that the client's policy declines, the next call waits for a later one.
     pub async fn invitation(&mut self) -> Result<Invitation<'_>, Error> {
-        self.await_offer(self.guard.last_upload()).await
+        let wish = Wish {
+            earliest: self.skip_to.take(),
+            above: self.last_upload(),
+            outlasts_a_stop: true,
+        };
+        let offered = self.await_offer(wish, None).await?;
+        Ok(Invitation::new(self, offered))
     }
 
-    /// Check A3: declines an offer whose number is below the one asked for, or not above `after`.
-    async fn await_offer(&mut self, after: Option<u64>) -> Result<Invitation<'_>, Error> {
-        let mut connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => self.connect().await?,
+    /// `loss` is what ended the previous connection. It is the error if the server stays away.
+    async fn await_offer(&mut self, wish: Wish, mut loss: Option<Error>) -> Result<Offered, Error> {
+        let mut backoff = Backoff::new(self.options.wait_timeout);
+        loop {
+            let was_kept = self.connection.is_some();
+            let connection = match self.connection.take() {
+                Some(connection) => connection,
+                None => self.connect(wish, loss.take()).await?,
+            };
+            let error = match self.ask(connection, wish).await {
+                Ok(offered) => return Ok(offered),
+                Err(error) => error,
+            };
+            // A farewell on a kept connection may be old, and from a server that has a successor.
+            let may_be_old = was_kept && error.dismissal() == Some(Dismissal::Closing);
+            if !((wish.outlasts(&error) || may_be_old) && backoff.pause().await) {
+                return Err(error);
+            }
+            loss = Some(error);
+        }
+    }
+
+    async fn connect(&mut self, wish: Wish, loss: Option<Error>) -> Result<Connection, Error> {
+        lock(&self.machine).forget_key_pair();
+        let route = connect::Route {
+            address: &self.address,
+            name: &self.name,
+            tls: self.tls.as_ref(),
         };
-        // Forgotten on failure: the next server to answer may have been restarted, and count from 1.
-        let wanted = std::mem::take(&mut self.next_iteration);
-        let wanted = wanted.max(after.map_or(0, |after| after.saturating_add(1)));
+        let patience = self.options.connect_timeout;
+        let Some(loss) = loss else {
+            return Box::pin(route.connect(patience)).await;
+        };
+        self.after_latest = 0;
+        if !wish.outlasts(&loss) {
+            return timeout(patience, Box::pin(route.attempt()))
+                .await
+                .ok()
+                .and_then(Result::ok)
+                .ok_or(loss);
+        }
+        tracing::warn!("{loss}; connecting again");
+        match Box::pin(route.connect(patience)).await {
+            Err(Error::Unreachable(_)) if loss.dismissal().is_some() => Err(loss),
+            Err(Error::Unreachable(reason)) => {
+                Err(Error::Connection(format!("{loss}, and {reason}")))
+            }
+            other => other,
+        }
+    }
+
+    /// Sends `Join`, and examines the answer.
+    async fn ask(&mut self, mut connection: Connection, wish: Wish) -> Result<Offered, Error> {
+        let after_latest = std::mem::take(&mut self.after_latest);
+        let floor = wish.above.map_or(0, |above| above.saturating_add(1));
+        let wanted = wish.earliest.unwrap_or(after_latest).max(floor);
         let join = Join { iteration: wanted }.to_frame(wire::NO_AGGREGATION);
-        let answer = connection.ask(join, wire::MAX_FRAME);
-        let Ok(frame) = tokio::time::timeout(self.options.wait_timeout, answer).await else {
+        let patience = self.options.wait_timeout;
+        let Ok(answer) = timeout(patience, connection.ask(join, wire::MAX_FRAME)).await else {
             return Err(Error::Connection(format!(
-                "the server opened no aggregation within {:?}; see `wait_timeout`",
-                self.options.wait_timeout
+                "the server opened no aggregation within {patience:?}; see `wait_timeout`"
             )));
         };
-        let examined = lock(&self.machine).examine(&frame?);
+        let frame = answer?;
+
+        self.reload_roster();
+        let examined = lock(&self.machine).examine(&frame);
         let error = match examined {
-            Ok(offer) if offer.iteration() >= wanted && Some(offer.iteration()) > after => {
-                return Ok(Invitation {
-                    client: self,
-                    connection,
-                    offer,
-                });
+            // Check A3.
+            Ok(offer) if offer.iteration() >= wanted && Some(offer.iteration()) > wish.above => {
+                return Ok(Offered { connection, offer });
             }
-            Ok(offer) => ProtocolError::Policy(format!(
+            Ok(offer) => ProtocolError::Protocol(format!(
                 "the server offers iteration {}, and this client asked for {wanted} or later; it \
                  never goes back, because two sums that hold one update can reveal it",
                 offer.iteration()
             )),
             Err(error) => error,
         };
+        if matches!(error, ProtocolError::Policy(_)) && wish.outlasts_a_stop {
+            let declined = driver::offered_iteration(&frame).unwrap_or(0);
+            self.after_latest = declined.max(wanted).saturating_add(1);
+        }
         Err(self.recover(connection, error.into()).await)
     }
 
-    async fn connect(&mut self) -> Result<Connection, Error> {
-        lock(&self.machine).forget_key_pair();
-        let patience = self.options.connect_timeout;
-        Box::pin(connect::connect(
-            &self.address,
-            &self.name,
-            self.tls.as_ref(),
-            patience,
-        ))
-        .await
-    }
-
-    async fn take_part(
-        &mut self,
-        connection: &mut Connection,
-        offer: Offer,
-        submission: Submission,
-    ) -> Result<Completion, Error> {
-        let fault = submission.fault;
-        let machine = self.machine.clone();
-        let guard = self.guard.clone();
-        let admission = offload(move || guard.admit(&mut lock(&machine), offer, &submission)).await;
-        let Admitted {
-            session,
-            warnings,
-            permit,
-        } = admission.value?;
-        for warning in &warnings {
-            tracing::warn!("{warning}");
-        }
-        self.status.send_replace(ClientStatus {
-            compute: admission.cpu_time,
-            warnings,
-            ..ClientStatus::default()
-        });
-
-        let offer = session.offer().clone();
-        self.next_iteration = offer.iteration().saturating_add(1);
-        let exchange = Exchange::new(offer.clone(), permit, &self.status);
-        match fault {
-            Some(fault) => {
-                exchange
-                    .run(&mut Faulty::new(connection, fault, offer.plan()), session)
-                    .await
-            }
-            None => exchange.run(connection, session).await,
-        }
+    fn reload_roster(&mut self) {
+        let Some(file) = &mut self.roster_file else {
+            return;
+        };
+        let warning = file.reload(|roster| driver::set_roster(&mut lock(&self.machine), roster));
+        self.warning = warning.or(self.warning.take());
     }
 
     /// Keeps the connection after an abort. Otherwise leaves, saying why if the server cannot know.
@@ -281,61 +277,18 @@ impl Client {
             _ if error.dismissal() == Some(Dismissal::Aborted) => {
                 self.connection = Some(connection)
             }
-            Error::Protocol(ProtocolError::Dismissed { .. }) | Error::Left(_) => {}
+            _ if error.is_interruption() => self.after_latest = 0,
+            Error::Protocol(ProtocolError::Dismissed { .. }) => {}
             Error::Protocol(cause) => connection.leave(&cause.public_reason()).await,
             Error::AlreadySent { iteration } => {
-                self.next_iteration = iteration.saturating_add(1);
+                self.after_latest = iteration.saturating_add(1);
                 connection
                     .leave("it has already sent its update for this iteration")
                     .await;
             }
             Error::Ledger(_) => connection.leave("it cannot keep its ledger").await,
-            _ => self.next_iteration = 0,
+            _ => {}
         }
         error
-    }
-}
-
-impl Invitation<'_> {
-    /// The aggregation's number and parameters.
-    pub fn offer(&self) -> &Offer {
-        &self.offer
-    }
-
-    /// Declines, with a reason for the server's report.
-    pub async fn decline(self, reason: &str) {
-        self.connection.leave(reason).await;
-    }
-
-    /// Checks the update, takes a seat, and runs the three rounds.
-    ///
-    /// After an error the update may still have counted. Submitting it again lets the server
-    /// compare two sums, so do that only with a fresh update.
-    pub async fn submit(self, submission: Submission) -> Result<Completion, Error> {
-        let iteration = self.offer.iteration();
-        if let Some(wanted) = submission.iteration.filter(|&wanted| wanted != iteration) {
-            let reason = format!(
-                "this update is for iteration {wanted}, and the server has reached {iteration}"
-            );
-            self.decline(&reason).await;
-            return Err(ProtocolError::Dismissed {
-                cause: Dismissal::Full,
-                reason,
-            }
-            .into());
-        }
-        let Self {
-            client,
-            mut connection,
-            offer,
-        } = self;
-        let result = client.take_part(&mut connection, offer, submission).await;
-        match result {
-            Ok(completion) => {
-                client.connection = Some(connection);
-                Ok(completion)
-            }
-            Err(error) => Err(client.recover(connection, error).await),
-        }
     }
 }

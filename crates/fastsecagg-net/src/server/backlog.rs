@@ -8,11 +8,13 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
-use fastsecagg_proto::driver::Sizes;
-use fastsecagg_proto::wire::OVERHEAD_BYTES;
+use fastsecagg_proto::wire::{MAX_BULK_BODY, OVERHEAD_BYTES};
 
 use super::ServerOptions;
 use crate::{Error, Plan};
+
+/// Room for any `Relay` frame of any plan. What a frame leaves unused takes no space on the disk.
+const SLOT_BYTES: u64 = (MAX_BULK_BODY + OVERHEAD_BYTES) as u64;
 
 /// One connection's frames, in order.
 #[derive(Default)]
@@ -40,7 +42,6 @@ pub(super) struct Store {
     pub relay_bytes: usize,
     /// It has no name, so the system removes it however the process ends.
     file: File,
-    slot_bytes: u64,
     slots: u64,
     free_slots: Vec<u64>,
     pub spool_bytes: u64,
@@ -67,12 +68,15 @@ impl Store {
             reserved_each: options.relay_memory / 2 / plan.clients(),
             relay_bytes: 0,
             file,
-            slot_bytes: (plan.frame_bytes() + OVERHEAD_BYTES) as u64,
             slots: 0,
             free_slots: Vec::new(),
             spool_bytes: 0,
             spool_peak_bytes: 0,
         })
+    }
+
+    pub fn share_among(&mut self, clients: usize) {
+        self.reserved_each = self.common / clients;
     }
 
     pub fn push_relay(&mut self, backlog: &mut Backlog, frame: Bytes) -> io::Result<()> {
@@ -88,7 +92,7 @@ impl Store {
         self.slots = self.slots.max(slot + 1);
         self.spool_bytes += len as u64;
         self.spool_peak_bytes = self.spool_peak_bytes.max(self.spool_bytes);
-        let written = self.file.write_all_at(&frame, slot * self.slot_bytes);
+        let written = self.file.write_all_at(&frame, slot * SLOT_BYTES);
         match written {
             Ok(()) => backlog.items.push_back(Item::Spooled { slot, len }),
             Err(_) => self.free(slot, len),
@@ -106,7 +110,7 @@ impl Store {
             }
             Item::Spooled { slot, len } => {
                 let mut frame = vec![0; len];
-                let read = self.file.read_exact_at(&mut frame, slot * self.slot_bytes);
+                let read = self.file.read_exact_at(&mut frame, slot * SLOT_BYTES);
                 self.free(slot, len);
                 read.map(|()| frame.into())
             }

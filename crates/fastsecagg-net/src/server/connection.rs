@@ -26,6 +26,7 @@ const NEEDS_ROSTER_MODE: &str =
 /// A connection that has said who it is.
 struct Greeted {
     name: String,
+    key: Option<[u8; 32]>,
     connection: Connection,
 }
 
@@ -49,6 +50,7 @@ async fn converse(hub: &Hub, admitted: &Admitted, socket: TcpStream, address: So
     };
     let Some(Greeted {
         name,
+        key,
         mut connection,
     }) = greeted
     else {
@@ -56,7 +58,7 @@ async fn converse(hub: &Hub, admitted: &Admitted, socket: TcpStream, address: So
     };
     tracing::debug!(client = name, %address, "connected");
     hub.lock()
-        .welcome(admitted.peer, name, hub.handshake_timeout);
+        .welcome(admitted.peer, name, key, hub.handshake_timeout);
 
     let mut reading = pin!(read(hub, admitted.peer, &mut connection.reader));
     let mut writing = pin!(write(
@@ -95,23 +97,20 @@ async fn handshake(hub: &Hub, socket: TcpStream, address: SocketAddr) -> Option<
     let speaks_tls = first[0] == tls::FIRST_BYTE;
 
     let mut connection;
+    let mut key = None;
     let name;
     if let Some(acceptor) = hub.tls.as_ref().filter(|_| speaks_tls) {
-        let buffer = hub.plan.frame_bytes().min(128 << 10);
+        let buffer = hub.lock().plan.frame_bytes().min(128 << 10);
         let accepted = tls::accept(acceptor, socket, buffer).await;
         let proven = accepted
             .inspect_err(|error| tracing::warn!(%address, "a TLS handshake failed: {error}"))
             .ok()?;
         connection = proven.connection;
         // The name comes from the key, and not from what the client says.
-        name = match hub
-            .plan
-            .roster()
-            .and_then(|roster| roster.name_of(&proven.key))
-        {
-            Some(member) => introduction(&mut connection.reader)
-                .await
-                .map(|_| member.to_owned()),
+        key = Some(proven.key);
+        let member = hub.lock().member_with(&proven.key);
+        name = match member {
+            Some(member) => introduction(&mut connection.reader).await.map(|_| member),
             None => Err(STRANGER.into()),
         };
     } else {
@@ -125,7 +124,11 @@ async fn handshake(hub: &Hub, socket: TcpStream, address: SocketAddr) -> Option<
         };
     }
     match name {
-        Ok(name) => Some(Greeted { name, connection }),
+        Ok(name) => Some(Greeted {
+            name,
+            key,
+            connection,
+        }),
         Err(reason) => {
             tracing::warn!(%address, "refused a connection: {reason}");
             connection

@@ -94,7 +94,7 @@ pub(super) async fn run(listener: TcpListener, hub: Arc<Hub>) {
                         connections.spawn(connection::serve(hub.clone(), admitted, socket, address));
                     }
                     // An evicted connection must get the chance to free its descriptor.
-                    if connections.len() > hub.most_connections {
+                    if connections.len() > hub.lock().most_connections {
                         tokio::task::yield_now().await;
                     }
                 }

@@ -4,6 +4,7 @@ mod backlog;
 mod connection;
 mod hub;
 mod listener;
+mod schedule;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -14,7 +15,7 @@ use fastsecagg_proto::{Server as Machine, SumShares};
 use tokio::task::JoinHandle;
 
 use crate::compute::{Timed, offload};
-use crate::{Aggregated, Error, Identity, Plan, Progress, ProtocolError, Report};
+use crate::{Aggregated, Error, Identity, Phase, Plan, Progress, ProtocolError, Report};
 use hub::Hub;
 
 /// How a server runs, as opposed to what it aggregates.
@@ -28,6 +29,17 @@ pub struct ServerOptions {
     /// How many aggregations there will be, if known. A client that comes too late for the last
     /// is then told so at once; otherwise it waits for the next.
     pub iterations: Option<u64>,
+    /// The number of the run's first aggregation. Default 1.
+    pub first_iteration: u64,
+    /// Keeps the run's progress in this file, which is created if absent, and goes on from it.
+    /// `iterations` counts over all restarts. Default: every start begins the run anew.
+    pub resume: Option<PathBuf>,
+    /// How long to wait for the rest once `N - D` clients have a seat. Default: the join timeout.
+    pub grace: Option<Duration>,
+    /// The file of the plan's roster, to be read again before each aggregation.
+    pub roster_file: Option<PathBuf>,
+    /// Whether `N` becomes the roster's size when that file changes. Default: no.
+    pub clients_follow_roster: bool,
     /// Bytes of shares that may wait in memory for slow recipients. Default 128 MiB.
     pub relay_memory: usize,
     /// Where the rest waits, in a file without a name. Default: the temporary directory.
@@ -42,6 +54,11 @@ impl Default for ServerOptions {
             identity: None,
             open: false,
             iterations: None,
+            first_iteration: 1,
+            resume: None,
+            grace: None,
+            roster_file: None,
+            clients_follow_roster: false,
             relay_memory: 128 << 20,
             spool_dir: std::env::temp_dir(),
             handshake_timeout: Duration::from_secs(10),
@@ -106,6 +123,7 @@ impl Monitor {
 /// Runs aggregations one after another. Clients may stay connected between them.
 pub struct Server {
     hub: Arc<Hub>,
+    plan: Arc<Plan>,
     address: SocketAddr,
     listener: JoinHandle<()>,
 }
@@ -123,10 +141,12 @@ impl Server {
         let address = socket
             .local_addr()
             .map_err(|error| Error::System(error.to_string()))?;
-        let hub = Arc::new(Hub::new(plan, options, most_connections)?);
+        let plan = Arc::new(plan);
+        let hub = Arc::new(Hub::new(plan.clone(), options, most_connections)?);
         Ok(Self {
             listener: tokio::spawn(listener::run(socket, hub.clone())),
             hub,
+            plan,
             address,
         })
     }
@@ -136,9 +156,19 @@ impl Server {
         self.address
     }
 
-    /// The parameters.
+    /// The parameters of the current or latest aggregation.
     pub fn plan(&self) -> &Plan {
-        &self.hub.plan
+        &self.plan
+    }
+
+    /// The number that the next aggregation will have, or `None` if the run is complete.
+    pub fn next_iteration(&self) -> Option<u64> {
+        self.hub.lock().schedule.next()
+    }
+
+    /// The warning about a bad edit of the roster, if there is a new one. It has been logged too.
+    pub fn take_warning(&mut self) -> Option<String> {
+        self.hub.lock().warning.take()
     }
 
     /// A handle for progress displays, metrics and signals.
@@ -149,12 +179,13 @@ impl Server {
     /// Runs one aggregation. Dropping the future aborts it, and the clients are told.
     pub async fn aggregate(&mut self) -> Result<Outcome, Error> {
         let hub = &*self.hub;
-        hub.lock().begin()?;
+        self.plan = hub.lock().begin()?;
         let _guard = AbortOnDrop(hub);
 
         let mut reconstructed = None;
         loop {
             let changed = hub.changed.notified();
+            hub.lock().review_round_0();
             let step = hub.lock().drive(next_step);
             match step.expect("the guard alone retires the aggregation") {
                 Step::Wait(time_left) => drop(tokio::time::timeout(time_left, changed).await),
@@ -164,7 +195,10 @@ impl Server {
                         .drive(|machine, now| machine.finish(done.value.as_ref(), now));
                     reconstructed = Some(done);
                 }
-                Step::Over(report) => return conclude(report, reconstructed),
+                Step::Over(mut report) => {
+                    report.absent = hub.lock().absent.clone();
+                    return conclude(report, reconstructed);
+                }
             }
         }
     }
@@ -176,6 +210,9 @@ impl Server {
         let _ = (&mut self.listener).await;
     }
 }
+
+/// How often Round 0 is reviewed. Doing so on every arrival would cost the square of the cohort.
+const REVIEW_EVERY: Duration = Duration::from_millis(50);
 
 /// What an aggregation needs next from the task that runs it.
 enum Step {
@@ -190,6 +227,9 @@ fn next_step(machine: &mut Machine, now: Duration) -> Step {
         return Step::Reconstruct(sum_shares);
     }
     match machine.deadline() {
+        Some(deadline) if machine.phase() == Phase::Keys => {
+            Step::Wait(REVIEW_EVERY.min(deadline.saturating_sub(now)))
+        }
         Some(deadline) => Step::Wait(deadline.saturating_sub(now)),
         None => Step::Over(machine.report().clone()),
     }
@@ -216,9 +256,7 @@ struct AbortOnDrop<'a>(&'a Hub);
 
 impl Drop for AbortOnDrop<'_> {
     fn drop(&mut self) {
-        let mut state = self.0.lock();
-        state.drive(|machine, now| machine.abort("the server cancelled it", now));
-        state.retire();
+        self.0.lock().retire();
     }
 }
 

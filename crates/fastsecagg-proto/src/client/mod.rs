@@ -16,7 +16,7 @@ use std::sync::Arc;
 use fastsecagg_tensor::Tensors;
 use rand::CryptoRng;
 
-use crate::{Context, Error};
+use crate::{Context, Error, Roster};
 pub use result::Completion;
 use round0::{Advertised, Answered, KeptKeys};
 pub use round0::{Limits, MOST_ANSWERS, Offer, ValueLimits};
@@ -67,6 +67,7 @@ impl Client {
         rng: &mut impl CryptoRng,
     ) -> Result<Session, Error> {
         let input = offer.admit(&self.settings, &mut self.answered, update, weight, context)?;
+        Arc::make_mut(&mut self.settings).catch_up(offer.plan().clients());
         let keyring = self.keys.next(self.settings.rekey_every, rng);
         let mut seat = self.seat(offer);
         let advertised = Advertised::send(&mut seat, input, context, keyring, rng);
@@ -77,6 +78,10 @@ impl Client {
     /// server no longer knows whose a kept key is, and another member could claim it.
     pub fn forget_key_pair(&mut self) {
         self.keys = KeptKeys::default();
+    }
+
+    pub(crate) fn set_roster(&mut self, roster: Roster) -> Result<(), Error> {
+        Arc::make_mut(&mut self.settings).set_roster(roster)
     }
 
     fn seat(&self, offer: Offer) -> Seat {

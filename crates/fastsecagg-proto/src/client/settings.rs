@@ -10,6 +10,9 @@ use crate::{Error, Identity, Roster};
 struct Membership {
     identity: Identity,
     roster: Roster,
+    /// The size that the default policy goes by. After members are added it stays as it was until
+    /// the server has them too, so that the copies of a roster need not all change at once.
+    policy_size: usize,
 }
 
 /// Who a client is and what it accepts.
@@ -65,7 +68,11 @@ impl ClientSettings {
             "this client's identity {name:?} is not on its roster; add {name}.pub to every copy of the roster"
         );
         let mut settings = Self::open(name)?;
-        settings.membership = Some(Membership { identity, roster });
+        settings.membership = Some(Membership {
+            identity,
+            policy_size: roster.size(),
+            roster,
+        });
         Ok(settings)
     }
 
@@ -79,6 +86,31 @@ impl ClientSettings {
         self.membership
             .as_ref()
             .map(|membership| &membership.identity)
+    }
+
+    pub(super) fn policy_size(&self) -> Option<usize> {
+        self.membership
+            .as_ref()
+            .map(|membership| membership.policy_size)
+    }
+
+    /// Does nothing in open mode.
+    pub(super) fn set_roster(&mut self, roster: Roster) -> Result<(), Error> {
+        let Some(membership) = &mut self.membership else {
+            return Ok(());
+        };
+        Self::member(membership.identity.clone(), roster.clone())?;
+        membership.policy_size = membership.policy_size.min(roster.size());
+        membership.roster = roster;
+        Ok(())
+    }
+
+    /// Notes an offer of this many seats. The policy never falls back from what a server has met.
+    pub(super) fn catch_up(&mut self, clients: usize) {
+        if let Some(membership) = &mut self.membership {
+            membership.policy_size =
+                clients.clamp(membership.policy_size, membership.roster.size());
+        }
     }
 
     pub(super) fn roster(&self) -> Option<&Roster> {

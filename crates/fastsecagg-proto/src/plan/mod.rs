@@ -2,7 +2,7 @@
 //!
 //! - [`Parameters`]: the terms on the wire, checked. Server and clients build the same ones, and the
 //!   protocol depends on nothing else.
-//! - [`Private`]: what the server has settled for itself, and never sends.
+//! - The server's [`Settings`], with what it never sends: its roster and its choice of cipher.
 //! - Estimates of cost and error, in [`estimates`], on which no check rests.
 
 mod choose;
@@ -23,17 +23,10 @@ pub(crate) use parameters::Parameters;
 /// The checked parameters of an aggregation, and what they cost.
 pub struct Plan {
     pub(crate) parameters: Parameters,
-    pub(crate) private: Private,
+    /// A client's plan has none.
+    pub(crate) settings: Option<Settings>,
     /// It can take a simulation, so a client works it out only if asked.
     failure: OnceLock<Failure>,
-}
-
-/// The server's own settings. A client's plan has none.
-#[derive(Default)]
-pub(crate) struct Private {
-    /// `None` leaves the choice to the clients' hardware.
-    pub cipher: Option<Cipher>,
-    pub roster: Option<Roster>,
 }
 
 impl Plan {
@@ -55,10 +48,7 @@ impl Plan {
         }
         Ok(Self {
             parameters,
-            private: Private {
-                cipher: settings.cipher,
-                roster: settings.roster.clone(),
-            },
+            settings: Some(settings.clone()),
             failure: chosen.failure.into(),
         })
     }
@@ -67,7 +57,7 @@ impl Plan {
     pub(crate) fn offered(parameters: Parameters) -> Self {
         Self {
             parameters,
-            private: Private::default(),
+            settings: None,
             failure: OnceLock::new(),
         }
     }
@@ -129,7 +119,12 @@ impl Plan {
 
     /// The roster, on a server in roster mode.
     pub fn roster(&self) -> Option<&Roster> {
-        self.private.roster.as_ref()
+        self.settings.as_ref()?.roster.as_ref()
+    }
+
+    /// The cipher, if the server does not leave it to the clients' hardware.
+    pub(crate) fn cipher(&self) -> Option<Cipher> {
+        self.settings.as_ref()?.cipher
     }
 
     /// The deadline of Round 0.

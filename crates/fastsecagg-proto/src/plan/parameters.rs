@@ -11,10 +11,10 @@ use fastshare_core::{Grid, Layout, LayoutKind, Request, TILE_BLOCKS};
 use crate::Error;
 use crate::error::ensure;
 use crate::stripes::Stripes;
-use crate::wire::{Geometry, SENDER_BYTES, SHARES_HEADER_BYTES, Terms};
+use crate::wire::{Geometry, MAX_BULK_BODY, SENDER_BYTES, SHARES_HEADER_BYTES, Terms};
 
 pub(super) const MAX_STRIPE_BLOCKS: usize = 4096;
-pub(super) const FRAME_BYTES: RangeInclusive<usize> = 4 << 10..=256 << 10;
+pub(super) const FRAME_BYTES: RangeInclusive<usize> = 4 << 10..=MAX_BULK_BODY;
 /// A client's working memory for a stripe is at most about 32 bytes times this.
 const MAX_STRIPE_ELEMENTS: usize = 1 << 24;
 /// A client stores `N / S` times its encoded input. Above this ratio that must stay small.

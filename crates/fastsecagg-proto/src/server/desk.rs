@@ -1,12 +1,12 @@
 //! What the server has in every phase: the offer, the frames that wait to go out, and the report.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::key_owners::KeyOwners;
-use super::{Phase, Report};
+use super::{Dropped, Phase, Report};
 use crate::crypto::Digest;
 use crate::plan::Parameters;
 use crate::wire::{self, AggregationId};
@@ -64,21 +64,47 @@ impl Desk {
         if remaining >= quorum {
             return None;
         }
-        let cure = match phase {
-            Phase::Keys => "start every client within `join_timeout`",
-            _ => "raise `round_timeout` if clients were slow",
-        };
-        let has_room = quorum > parameters.privacy() + 2;
-        let other_cure = if has_room {
-            ", or allow more `dropouts`"
-        } else {
-            ""
-        };
-        Some(format!(
-            "only {remaining} of {} clients remain in {phase}, and {quorum} are needed with at most \
-             {} dropouts; {cure}{other_cure}",
-            parameters.clients(),
+        let clients = parameters.clients();
+        let mut reason = format!(
+            "only {remaining} of {clients} clients remain in {phase}, and {quorum} are needed with \
+             at most {} dropouts",
             parameters.dropouts()
-        ))
+        );
+        let dropped = &self.report.dropped;
+        let never_came = clients.saturating_sub(remaining + dropped.len());
+        match commonest(dropped) {
+            Some(cause) if cause.count >= never_came => {
+                reason += &format!(
+                    ". The commonest cause ({} of {}): {}",
+                    cause.count,
+                    dropped.len() + never_came,
+                    cause.reason
+                );
+            }
+            _ => {
+                reason +=
+                    &format!(". {never_came} never came; start every client within `join_timeout`")
+            }
+        }
+        if quorum > parameters.privacy() + 2 {
+            reason += ". To tolerate more, raise `dropouts`";
+        }
+        Some(reason)
     }
+}
+
+struct Cause<'a> {
+    reason: &'a str,
+    count: usize,
+}
+
+fn commonest(dropped: &[Dropped]) -> Option<Cause<'_>> {
+    let mut counts: BTreeMap<&str, usize> = BTreeMap::new();
+    for one in dropped {
+        *counts.entry(&one.reason).or_default() += 1;
+    }
+    counts
+        .into_iter()
+        .map(|(reason, count)| Cause { reason, count })
+        .max_by_key(|cause| cause.count)
 }

@@ -226,6 +226,16 @@ impl Server {
         self.transition(now, |state, desk| state.abort(desk, reason));
     }
 
+    pub(crate) fn set_join_deadline(&mut self, deadline: Duration) {
+        if matches!(&self.state, State::Keys(lobby) if !lobby.has_seen_everyone()) {
+            self.deadline = deadline;
+        }
+    }
+
+    pub(crate) fn has_outdated_guest(&self) -> bool {
+        matches!(&self.state, State::Keys(lobby) if lobby.has_outdated_guest())
+    }
+
     fn remove(&mut self, peer: PeerId, cause: DropCause, reason: &str) {
         self.state
             .remove(&mut self.desk, peer, cause, printable(reason));

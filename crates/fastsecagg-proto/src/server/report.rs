@@ -123,6 +123,9 @@ pub struct Report {
     pub included: Vec<String>,
     /// The clients that left, in order.
     pub dropped: Vec<Dropped>,
+    /// The roster members, or earlier aggregations' clients, who did not come, sorted. Only a
+    /// server that lasts across aggregations knows them.
+    pub absent: Vec<String>,
     /// Rounds 0, 1 and 2.
     pub rounds: [RoundCost; 3],
     /// The cipher, once Round 0 has ended.
@@ -156,6 +159,7 @@ impl Report {
             abort: None,
             included: Vec::new(),
             dropped: Vec::new(),
+            absent: Vec::new(),
             rounds: Default::default(),
             cipher: None,
             erased: Vec::new(),

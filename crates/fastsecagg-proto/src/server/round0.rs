@@ -263,8 +263,7 @@ impl Lobby {
         }
         let cipher = desk
             .plan
-            .private
-            .cipher
+            .cipher()
             .unwrap_or_else(|| fastest_cipher(&entries));
         desk.report.cipher = Some(cipher);
         if desk.parameters().codec.has_weighted_floats() {
@@ -283,6 +282,14 @@ impl Lobby {
         let cohort = Cohort::new(members, Transcript::new(&desk.offer_digest, &body));
         cohort.broadcast(desk, PHASE, wire::frame(Kind::KeyList, desk.id, &body));
         Relaying::new(cohort)
+    }
+
+    /// Whether a client of release 0.1 has sent its key.
+    pub fn has_outdated_guest(&self) -> bool {
+        self.guests.values().any(|guest| match &guest.step {
+            Step::Advertised(message) => !wire::nonce::rounding(&message.advert.nonce).weighs_first,
+            _ => false,
+        })
     }
 
     pub fn knows(&self, peer: PeerId) -> bool {

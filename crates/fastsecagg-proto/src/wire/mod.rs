@@ -32,6 +32,8 @@ pub(crate) const SHARES_HEADER_BYTES: usize = 8;
 pub(crate) const SENDER_BYTES: usize = 4;
 /// The longest frame without bulk data or a list in it.
 pub const MAX_SMALL_FRAME: usize = 2048;
+/// The most that terms may allow in the body of a frame of bulk data.
+pub const MAX_BULK_BODY: usize = 256 << 10;
 /// The longest frame of all: an offer of 100,000 tensors with long names.
 pub const MAX_FRAME: usize = 64 << 20;
 

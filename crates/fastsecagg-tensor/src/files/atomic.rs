@@ -28,7 +28,11 @@ pub fn write_atomically(
         Some(Staged { file, target }) => {
             write(file.as_file())?;
             file.as_file().sync_all()?;
-            file.persist(target).map(drop).map_err(|error| error.error)
+            file.persist(&target).map_err(|error| error.error)?;
+            // So that the new name survives a power cut. Not every file system can do this.
+            let _ = File::open(target.parent().unwrap_or(&target))
+                .and_then(|directory| directory.sync_all());
+            Ok(())
         }
     });
     result.map_err(|error| failed(path, &error))

@@ -12,7 +12,13 @@ use crate::server::backlog::Backlog;
 
 pub(super) struct Link {
     pub name: String,
+    /// The key that it proved, in roster mode.
+    pub key: Option<[u8; 32]>,
     pub role: Role,
+    /// The iteration in its latest `Join`.
+    pub asked_for: u64,
+    /// How many `Join`s it has sent. A client that is started for each aggregation sends one.
+    pub joins: u64,
     pub backlog: Backlog,
     /// Whether it has ever been in Round 1. Until then it may send small frames only.
     pub has_shared: bool,
@@ -23,8 +29,8 @@ pub(super) struct Link {
 pub(super) enum Role {
     Handshake,
     Idle,
-    /// For the first aggregation from this number on.
-    Waiting(u64),
+    /// For the first aggregation from `asked_for` on.
+    Waiting,
     Active,
     /// `linger`: whether it may still be sending.
     Closing {
@@ -50,7 +56,10 @@ impl Link {
     pub fn new() -> Self {
         Self {
             name: String::new(),
+            key: None,
             role: Role::Handshake,
+            asked_for: 0,
+            joins: 0,
             backlog: Backlog::default(),
             has_shared: false,
             signals: Arc::new(Signals {

@@ -1,8 +1,11 @@
 //! The state that all connections share: who is connected, and the current state machine.
 //! The lock is never held across an await.
 
+mod attendance;
 mod link;
+mod patience;
 mod traffic;
+mod turns;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -15,19 +18,20 @@ use tokio::time::Instant;
 use tokio_rustls::TlsAcceptor;
 
 use super::backlog::Store;
+use super::schedule::{Progress, Schedule};
 use super::{ServerOptions, ServerStatus};
 use crate::framing::LINGER;
-use crate::{Dismissal, Error, Phase, Plan, Report, tls};
-use fastsecagg_proto::driver::system_rng;
+use crate::roster_file::RosterFile;
+use crate::{Dismissal, DropCause, Error, Phase, Plan, Report, tls};
+use attendance::Attendance;
 use link::{Link, Role};
 pub(super) use link::{Next, Signals};
+use patience::Patience;
 pub(super) use traffic::Admitted;
 
 pub(super) struct Hub {
-    pub plan: Arc<Plan>,
     pub tls: Option<TlsAcceptor>,
     pub handshake_timeout: Duration,
-    pub most_connections: usize,
     /// The machine's phase or deadline has changed.
     pub changed: Arc<Notify>,
     pub closed: Arc<Notify>,
@@ -35,18 +39,32 @@ pub(super) struct Hub {
 }
 
 pub(super) struct State {
-    plan: Arc<Plan>,
+    /// Of the current or latest aggregation.
+    pub plan: Arc<Plan>,
+    /// Differs from `plan` once the roster has been edited.
+    next_plan: Arc<Plan>,
+    roster_file: Option<RosterFile>,
+    clients_follow_roster: bool,
+    pub schedule: Schedule,
+
     machine: Option<Machine>,
     /// The latest aggregation that is over.
     retired: Option<Machine>,
+    attendance: Attendance,
+    grace: Option<Duration>,
+    patience: Patience,
+    /// Who did not come to the current aggregation, once Round 0 has ended.
+    pub absent: Vec<String>,
+    /// About the latest bad edit of the roster, until it is taken.
+    pub warning: Option<String>,
+
     /// By age, since numbers only rise.
     links: BTreeMap<PeerId, Link>,
-    store: Store,
     next_peer: PeerId,
-    most_connections: usize,
+    pub most_connections: usize,
+    store: Store,
+
     epoch: Instant,
-    iteration: u64,
-    last_iteration: Option<u64>,
     /// Of the aggregations that are over.
     earlier_bytes_in: u64,
     earlier_bytes_out: u64,
@@ -56,21 +74,38 @@ pub(super) struct State {
 }
 
 impl Hub {
-    pub fn new(plan: Plan, options: ServerOptions, most_connections: usize) -> Result<Self, Error> {
-        let plan = Arc::new(plan);
+    pub fn new(
+        plan: Arc<Plan>,
+        options: ServerOptions,
+        most_connections: usize,
+    ) -> Result<Self, Error> {
         let changed = Arc::new(Notify::new());
         let closed = Arc::new(Notify::new());
+        let store = Store::new(&plan, &options)?;
+        let progress = Progress::read(&options)?;
         let state = State {
-            store: Store::new(&plan, &options)?,
-            plan: plan.clone(),
+            next_plan: plan.clone(),
+            roster_file: RosterFile::new(
+                options
+                    .roster_file
+                    .clone()
+                    .filter(|_| plan.is_roster_mode()),
+            ),
+            plan,
+            clients_follow_roster: options.clients_follow_roster,
+            schedule: Schedule::new(&options, &progress)?,
             machine: None,
             retired: None,
+            attendance: Attendance::new(&progress.away),
+            grace: options.grace,
+            patience: Patience::new(options.grace, Duration::ZERO),
+            absent: Vec::new(),
+            warning: None,
             links: BTreeMap::new(),
             next_peer: 0,
             most_connections,
+            store,
             epoch: Instant::now(),
-            iteration: 0,
-            last_iteration: options.iterations,
             earlier_bytes_in: 0,
             earlier_bytes_out: 0,
             stopped: None,
@@ -78,10 +113,8 @@ impl Hub {
             closed: closed.clone(),
         };
         Ok(Self {
-            plan,
             tls: options.identity.as_ref().map(tls::acceptor),
             handshake_timeout: options.handshake_timeout,
-            most_connections,
             changed,
             closed,
             state: Mutex::new(state),
@@ -94,43 +127,6 @@ impl Hub {
 }
 
 impl State {
-    pub fn begin(&mut self) -> Result<(), Error> {
-        if let Some(last) = self.last_iteration.filter(|&last| self.iteration >= last) {
-            return Err(Error::settings(format!(
-                "this server was set up for {last} iterations, and has run them"
-            )));
-        }
-        self.iteration += 1;
-        let now = self.epoch.elapsed();
-        let plan = self.plan.clone();
-        let mut machine = Machine::new(
-            plan,
-            self.iteration,
-            self.last_iteration,
-            now,
-            &mut system_rng(),
-        );
-        if let Some(previous) = self.retired.take() {
-            machine.follow(previous);
-        }
-        self.machine = Some(machine);
-        if let Some(reason) = self.stopped.clone() {
-            self.drive(|machine, now| machine.abort(&reason, now));
-        }
-        for peer in self.links.keys().copied().collect::<Vec<_>>() {
-            self.place(peer);
-        }
-        Ok(())
-    }
-
-    /// Puts away a finished aggregation.
-    pub fn retire(&mut self) {
-        let status = self.status();
-        self.earlier_bytes_in = status.bytes_in;
-        self.earlier_bytes_out = status.bytes_out;
-        self.retired = self.machine.take();
-    }
-
     /// Calls the state machine, if there is one, and carries out what it asks for.
     pub fn drive<R>(&mut self, call: impl FnOnce(&mut Machine, Duration) -> R) -> Option<R> {
         let machine = self.machine.as_mut()?;
@@ -143,7 +139,7 @@ impl State {
             if let Transmit::Dismiss(peer, Dismissal::Dropped, _) = &transmit
                 && let Some(link) = self.links.get(peer)
             {
-                log_dropout(machine.report(), &link.name);
+                note_dropout(machine.report(), link, &mut self.attendance);
             }
             if let Err(error) = deliver(&mut self.links, &mut self.store, transmit) {
                 machine.abort(&spool_failure(&error), now);
@@ -153,6 +149,9 @@ impl State {
             self.changed.notify_one();
         }
         if machine.phase() != earlier_phase {
+            if earlier_phase == Phase::Keys {
+                self.end_round_0();
+            }
             self.enter_phase();
         }
         Some(result)
@@ -180,33 +179,6 @@ impl State {
         }
     }
 
-    pub fn stop(&mut self, reason: &str) {
-        for link in self.links.values_mut() {
-            if link.role == Role::Active {
-                self.store.clear(&mut link.backlog);
-            }
-            link.turn_away(Dismissal::Closing, reason, LINGER);
-        }
-        self.stopped = Some(reason.into());
-        self.drive(|machine, now| machine.abort(reason, now));
-        self.closed.notify_one();
-    }
-
-    pub fn close(&mut self) {
-        for link in self.links.values_mut() {
-            let patience = self.plan.round_timeout();
-            match link.role {
-                Role::Waiting(_) => link.turn_away(Dismissal::Full, NO_MORE, patience),
-                _ => link.turn_away(
-                    Dismissal::Closing,
-                    "it has run its last aggregation",
-                    patience,
-                ),
-            }
-        }
-        self.closed.notify_one();
-    }
-
     pub fn status(&self) -> ServerStatus {
         let rounds = || {
             self.machine
@@ -214,13 +186,13 @@ impl State {
                 .flat_map(|machine| machine.report().rounds)
         };
         ServerStatus {
-            iteration: self.iteration,
+            iteration: self.schedule.current,
             progress: self.machine.as_ref().map(Machine::progress),
             connections: self.links.len(),
             waiting: self
                 .links
                 .values()
-                .filter(|link| matches!(link.role, Role::Waiting(_)))
+                .filter(|link| link.role == Role::Waiting)
                 .count(),
             bytes_in: self.earlier_bytes_in + rounds().map(|round| round.bytes_in).sum::<u64>(),
             bytes_out: self.earlier_bytes_out + rounds().map(|round| round.bytes_out).sum::<u64>(),
@@ -230,44 +202,26 @@ impl State {
             stopped: self.stopped.is_some(),
         }
     }
-
-    /// Invites a waiting client if its aggregation is open, or tells it that there will be none.
-    fn place(&mut self, peer: PeerId) {
-        let Some(link) = self.links.get_mut(&peer) else {
-            return;
-        };
-        let Role::Waiting(first) = link.role else {
-            return;
-        };
-        if first <= self.iteration
-            && self
-                .machine
-                .as_ref()
-                .is_some_and(|machine| machine.phase() == Phase::Keys)
-        {
-            link.role = Role::Active;
-            let name = link.name.clone();
-            self.drive(|machine, now| machine.invite(peer, &name, now));
-        } else if self
-            .last_iteration
-            .is_some_and(|last| first.max(self.iteration + 1) > last)
-        {
-            tracing::warn!(client = link.name, "turned away: {NO_MORE}");
-            link.turn_away(Dismissal::Full, NO_MORE, LINGER);
-        }
-    }
 }
 
-const NO_MORE: &str = "the server's last aggregation began without this client";
-
-fn log_dropout(report: &Report, name: &str) {
-    if let Some(dropped) = report.dropped.iter().rfind(|dropped| dropped.name == name) {
-        tracing::warn!(
-            client = dropped.name,
-            round = dropped.round,
-            "dropped: {}",
-            dropped.reason
-        );
+fn note_dropout(report: &Report, link: &Link, attendance: &mut Attendance) {
+    let Some(dropped) = report
+        .dropped
+        .iter()
+        .rfind(|dropped| dropped.name == link.name)
+    else {
+        return;
+    };
+    tracing::warn!(
+        client = dropped.name,
+        round = dropped.round,
+        "dropped: {}",
+        dropped.reason
+    );
+    // One that came for an earlier aggregation is alive, and may yet train for this one.
+    let was_late = (1..report.iteration).contains(&link.asked_for);
+    if dropped.cause == DropCause::TimedOut || (dropped.round == 0 && !was_late) {
+        attendance.gone(&link.name);
     }
 }
 

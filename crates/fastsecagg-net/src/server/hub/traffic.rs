@@ -55,13 +55,20 @@ impl State {
     }
 
     /// The connection then has `patience` to ask for its first aggregation.
-    pub fn welcome(&mut self, peer: PeerId, name: String, patience: Duration) {
+    pub fn welcome(
+        &mut self,
+        peer: PeerId,
+        name: String,
+        key: Option<[u8; 32]>,
+        patience: Duration,
+    ) {
         if let Some(link) = self
             .links
             .get_mut(&peer)
             .filter(|link| link.role == Role::Handshake)
         {
             link.name = name;
+            link.key = key;
             link.role = Role::Idle;
             link.signals
                 .cut_off
@@ -98,9 +105,14 @@ impl State {
             (Role::Idle, Some(Kind::Join)) => {
                 match Frame::parse(bytes).and_then(|frame| frame.read()) {
                     Ok(Join { iteration }) => {
-                        link.role = Role::Waiting(iteration);
+                        link.role = Role::Waiting;
+                        link.asked_for = iteration;
+                        link.joins += 1;
                         link.signals.cut_off.send_replace(None);
                         self.place(peer);
+                        if self.attendance.len() > 2 * self.most_connections {
+                            self.forget_old_names();
+                        }
                     }
                     Err(error) => link.turn_away(Dismissal::Refused, &error.to_string(), LINGER),
                 }
@@ -116,13 +128,14 @@ impl State {
         }
     }
 
-    fn note_seat(&self, peer: PeerId) {
+    fn note_seat(&mut self, peer: PeerId) {
         if let Some(machine) = self
             .machine
             .as_ref()
             .filter(|machine| machine.has_seat(peer))
             && let Some(link) = self.links.get(&peer)
         {
+            self.attendance.seated(&link.name);
             let present = machine.progress().present;
             tracing::info!(
                 client = link.name,
@@ -134,6 +147,13 @@ impl State {
 
     /// Nothing more will be read from this peer.
     pub fn lose(&mut self, peer: PeerId, cause: DropCause, reason: &str) {
+        // An idle connection that has served one aggregation ends when its client is done.
+        if let Some(link) = self.links.get(&peer)
+            && (matches!(link.role, Role::Waiting | Role::Active)
+                || (link.role == Role::Idle && link.joins > 1))
+        {
+            self.attendance.gone(&link.name);
+        }
         if self
             .links
             .get(&peer)

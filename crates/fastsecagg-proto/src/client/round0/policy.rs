@@ -3,10 +3,10 @@
 use crate::error::ensure;
 use crate::plan::Parameters;
 use crate::settings::default_privacy;
-use crate::{ClientSettings, Error, Roster};
+use crate::{ClientSettings, Error};
 
 pub(super) fn check(settings: &ClientSettings, offered: &Parameters) -> Result<(), Error> {
-    let roster_size = settings.roster().map(Roster::size);
+    let roster_size = settings.policy_size();
     ensure!(
         roster_size.is_none() || offered.terms.roster_mode,
         Policy,

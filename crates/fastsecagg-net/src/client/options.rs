@@ -1,0 +1,84 @@
+//! What a caller gives a client, and what it can watch.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{Fault, Resubmit};
+use crate::{Context, Phase, PublicIdentity, Tensors};
+
+/// How a client reaches its server.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct ClientOptions {
+    /// The server's public key. Roster mode needs it.
+    pub server_key: Option<PublicIdentity>,
+    /// How long to keep trying to connect, at first and after each loss. Default 60 seconds.
+    pub connect_timeout: Duration,
+    /// How long to wait for the next aggregation to open, and for its other clients. Default 1 hour.
+    pub wait_timeout: Duration,
+    /// Where the client keeps its ledger of sent updates and answered limits. Default: in roster
+    /// mode, `fastsecagg` under `$XDG_STATE_HOME` or `~/.local/state`; in open mode, nowhere.
+    pub state_dir: Option<PathBuf>,
+    /// What to do with an update that the ledger lists. Default: send it, with a warning.
+    pub resubmit: Resubmit,
+    /// The file of this member's roster, to be read again for each aggregation.
+    pub roster_file: Option<PathBuf>,
+}
+
+impl Default for ClientOptions {
+    fn default() -> Self {
+        Self {
+            server_key: None,
+            connect_timeout: Duration::from_secs(60),
+            wait_timeout: Duration::from_secs(3600),
+            state_dir: None,
+            resubmit: Resubmit::default(),
+            roster_file: None,
+        }
+    }
+}
+
+/// What a client brings to one aggregation.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Submission {
+    /// The tensors.
+    pub update: Tensors,
+    /// The weight. Default 1. The server learns only the total.
+    pub weight: u64,
+    /// What all clients must agree on, such as the global model. Default: nothing.
+    pub context: Context,
+    /// The one aggregation that this update is for. Default: whichever comes next.
+    pub iteration: Option<u64>,
+    /// A failure to act out, for experiments.
+    pub fault: Option<Fault>,
+}
+
+impl Submission {
+    /// An update of weight 1.
+    pub fn new(update: Tensors) -> Self {
+        Self {
+            update,
+            weight: 1,
+            context: Context::default(),
+            iteration: None,
+            fault: None,
+        }
+    }
+}
+
+/// A client's current or latest aggregation.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct ClientStatus {
+    /// The phase, once the client has answered an offer.
+    pub phase: Option<Phase>,
+    /// Bytes of frames sent.
+    pub bytes_out: u64,
+    /// Bytes of frames received.
+    pub bytes_in: u64,
+    /// CPU time in the protocol, without sockets or helper threads.
+    pub compute: Duration,
+    /// What the owner should know about the update, such as clipping or a repeat.
+    pub warnings: Vec<String>,
+}

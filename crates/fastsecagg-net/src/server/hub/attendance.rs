@@ -1,0 +1,189 @@
+//! Who is expected in Round 0, from one aggregation to the next.
+//!
+//! A client is *away* once it has declined, died or missed an aggregation, and until it is heard
+//! from again. Any word from it counts, even a late one, so the slowest client is waited for again.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use crate::{Plan, Report};
+
+#[derive(Default)]
+pub(super) struct Attendance {
+    /// The roster's members. In open mode, the latest `N` names and all that are connected.
+    clients: BTreeMap<String, Record>,
+}
+
+#[derive(Default)]
+struct Record {
+    away: bool,
+    /// The earliest aggregation that it has asked for.
+    asked_for: u64,
+    in_this_aggregation: Seen,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Seen {
+    #[default]
+    Not,
+    InTouch,
+    Seated,
+}
+
+/// The best that a name's connections show, in rising order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Presence {
+    /// Between aggregations.
+    Idle,
+    /// For a later aggregation.
+    Waiting,
+    /// With this aggregation's offer in hand.
+    Invited,
+    Seated,
+}
+
+pub(super) type Presences<'a> = HashMap<&'a str, Presence>;
+
+/// The clients without a seat.
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Outlook {
+    /// Connected, and so taken to be training.
+    pub training: usize,
+    /// Not connected, and not known to be away. A client may start only when its update is ready.
+    pub expected: usize,
+    pub away: usize,
+}
+
+impl Attendance {
+    pub fn new(away: &[String]) -> Self {
+        let mut attendance = Self::default();
+        for name in away {
+            attendance.record(name).away = true;
+        }
+        attendance
+    }
+
+    fn record(&mut self, name: &str) -> &mut Record {
+        self.clients.entry(name.into()).or_default()
+    }
+
+    pub fn begin(&mut self, plan: &Plan) {
+        if let Some(roster) = plan.roster() {
+            let mut earlier = std::mem::take(&mut self.clients);
+            for name in roster.names() {
+                self.clients
+                    .insert(name.into(), earlier.remove(name).unwrap_or_default());
+            }
+        }
+        for record in self.clients.values_mut() {
+            record.in_this_aggregation = Seen::Not;
+        }
+    }
+
+    /// A client has asked for the first aggregation from `iteration` on.
+    pub fn heard_from(&mut self, name: &str, iteration: u64) {
+        let record = self.record(name);
+        record.away = false;
+        record.asked_for = iteration;
+        record.in_this_aggregation = record.in_this_aggregation.max(Seen::InTouch);
+    }
+
+    pub fn seated(&mut self, name: &str) {
+        self.record(name).in_this_aggregation = Seen::Seated;
+    }
+
+    pub fn gone(&mut self, name: &str) {
+        if let Some(record) = self.clients.get_mut(name) {
+            record.away = true;
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.clients.len()
+    }
+
+    /// In open mode a client may have a new name each time, so each new name stands for an old one.
+    /// Those forgotten first were here last time and have not been since. Then come those who are away.
+    pub fn forget_all_but(&mut self, count: usize, presences: &Presences<'_>) {
+        let excess = self.clients.len().saturating_sub(count);
+        if excess == 0 {
+            return;
+        }
+        let mut unconnected: Vec<&String> = self
+            .clients
+            .keys()
+            .filter(|name| !presences.contains_key(name.as_str()))
+            .collect();
+        unconnected.sort_by_cached_key(|name| {
+            let record = &self.clients[*name];
+            let seen = record.in_this_aggregation;
+            (
+                seen,
+                if seen == Seen::Not {
+                    record.away
+                } else {
+                    !record.away
+                },
+            )
+        });
+        let forgotten: Vec<String> = unconnected.into_iter().take(excess).cloned().collect();
+        for name in forgotten {
+            self.clients.remove(&name);
+        }
+    }
+
+    /// Those who have asked for a later aggregation are in none of its counts.
+    pub fn outlook(&self, plan: &Plan, iteration: u64, presences: &Presences<'_>) -> Outlook {
+        let mut outlook = Outlook::default();
+        if !plan.is_roster_mode() {
+            outlook.expected = plan.clients().saturating_sub(self.clients.len());
+        }
+        for (name, record) in &self.clients {
+            match presences.get(name.as_str()) {
+                Some(Presence::Seated | Presence::Waiting) => {}
+                Some(Presence::Invited) => outlook.training += 1,
+                _ if record.asked_for > iteration => {}
+                _ if record.away => outlook.away += 1,
+                Some(Presence::Idle) => outlook.training += 1,
+                None => outlook.expected += 1,
+            }
+        }
+        outlook
+    }
+
+    /// Ends Round 0. Returns those who neither took a seat nor gave a reason.
+    pub fn close(&mut self, report: &Report, presences: &Presences<'_>) -> Vec<String> {
+        let dropped = dropped_names(report);
+        let mut absent = Vec::new();
+        for (name, record) in &mut self.clients {
+            if record.in_this_aggregation == Seen::Seated {
+                continue;
+            }
+            record.away = presences.get(name.as_str()) != Some(&Presence::Waiting);
+            if !dropped.contains(name.as_str()) {
+                absent.push(name.clone());
+            }
+        }
+        absent
+    }
+
+    /// How many have asked for a later aggregation without having been dropped from this one.
+    pub fn count_ahead(&self, report: &Report) -> usize {
+        let dropped = dropped_names(report);
+        let ahead = self.clients.iter().filter(|(name, record)| {
+            record.asked_for > report.iteration && !dropped.contains(name.as_str())
+        });
+        ahead.count()
+    }
+
+    pub fn away(&self) -> Vec<String> {
+        self.clients
+            .iter()
+            .filter(|(_, record)| record.away)
+            .map(|(name, _)| name.clone())
+            .collect()
+    }
+}
+
+fn dropped_names(report: &Report) -> HashSet<&str> {
+    report.dropped.iter().map(|one| one.name.as_str()).collect()
+}

@@ -1,0 +1,158 @@
+//! How long Round 0 stays open.
+
+use std::time::Duration;
+
+use super::attendance::Outlook;
+use crate::Plan;
+
+/// How long the server still waits when nobody is expected, for a client that is just reconnecting.
+const MOMENT: Duration = Duration::from_millis(500);
+
+/// Round 0 as it stands.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Situation {
+    /// Clients that have a seat and have sent their key.
+    pub ready: usize,
+    pub others: Outlook,
+    /// Whether a client of release 0.1 has a seat.
+    pub has_outdated: bool,
+}
+
+/// Each time is when a condition began to hold.
+pub(super) struct Patience {
+    grace: Option<Duration>,
+    /// When the join timeout began to count.
+    start: Duration,
+    first_seat: Option<Duration>,
+    quorum: Option<Duration>,
+    nothing_to_wait_for: Option<Duration>,
+}
+
+/// Keeps in `since` when `holds` became true.
+fn track(since: &mut Option<Duration>, holds: bool, now: Duration) {
+    *since = holds.then(|| since.unwrap_or(now));
+}
+
+impl Patience {
+    pub fn new(grace: Option<Duration>, now: Duration) -> Self {
+        Self {
+            grace,
+            start: now,
+            first_seat: None,
+            quorum: None,
+            nothing_to_wait_for: None,
+        }
+    }
+
+    /// When Round 0 should end if nothing changes. `None` while the quorum is still training.
+    pub fn deadline(
+        &mut self,
+        plan: &Plan,
+        situation: Situation,
+        now: Duration,
+    ) -> Option<Duration> {
+        let Situation {
+            ready,
+            others,
+            has_outdated,
+        } = situation;
+        let has_quorum = ready >= plan.quorum();
+        let awaited = others.training + others.expected;
+        let hopeless = ready + awaited + others.away < plan.quorum();
+        track(&mut self.quorum, has_quorum, now);
+        track(
+            &mut self.nothing_to_wait_for,
+            (has_quorum && awaited == 0) || hopeless,
+            now,
+        );
+        if ready > 0 && self.first_seat.is_none() {
+            self.first_seat = Some(now);
+            self.start = now;
+        }
+        if !has_quorum && ready + others.training >= plan.quorum() {
+            self.start = now;
+            return None;
+        }
+
+        let timeouts = [
+            Some(self.start + plan.join_timeout()),
+            self.nothing_to_wait_for.map(|since| since + MOMENT),
+            self.quorum
+                .zip(self.grace)
+                .map(|(since, grace)| since.saturating_add(grace)),
+            self.first_seat
+                .filter(|_| has_outdated)
+                .map(|since| since + plan.join_timeout()),
+        ];
+        timeouts.into_iter().flatten().min()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Schema, Settings};
+
+    /// Ten seats, a quorum of nine, and a join timeout of 300 s.
+    /// Each step is the time, and the clients who are ready, training, expected and away.
+    fn deadline_after(grace: Option<u64>, has_outdated: bool, steps: &[[u64; 5]]) -> Option<f64> {
+        let plan = Plan::new(&Settings::new(10, Schema::vector(1).unwrap())).unwrap();
+        let mut patience = Patience::new(grace.map(Duration::from_secs), Duration::ZERO);
+        let mut deadline = None;
+        for step in steps {
+            let [seconds, ready, training, expected, away] = step.map(|count| count as usize);
+            let situation = Situation {
+                ready,
+                others: Outlook {
+                    training,
+                    expected,
+                    away,
+                },
+                has_outdated,
+            };
+            deadline = patience.deadline(&plan, situation, Duration::from_secs(seconds as u64));
+        }
+        deadline.map(|deadline| deadline.as_secs_f64())
+    }
+
+    #[test]
+    fn training_does_not_count_against_the_join_timeout() {
+        let training = [
+            [0, 0, 10, 0, 0],
+            [5, 1, 9, 0, 0],
+            [900, 1, 9, 0, 0],
+            [901, 9, 1, 0, 0],
+        ];
+        assert_eq!(deadline_after(None, false, &training[..3]), None);
+        assert_eq!(deadline_after(None, false, &training), Some(1200.0));
+        assert_eq!(deadline_after(Some(20), false, &training), Some(921.0));
+        // A client of release 0.1 would not stay that long.
+        assert_eq!(deadline_after(None, true, &training), Some(305.0));
+    }
+
+    #[test]
+    fn clients_that_are_not_connected_have_one_join_timeout() {
+        assert_eq!(
+            deadline_after(None, false, &[[200, 0, 0, 10, 0]]),
+            Some(300.0)
+        );
+        assert_eq!(
+            deadline_after(None, false, &[[200, 1, 0, 9, 0], [250, 9, 0, 1, 0]]),
+            Some(500.0)
+        );
+        assert_eq!(
+            deadline_after(None, false, &[[50, 0, 10, 0, 0], [51, 0, 0, 0, 10]]),
+            Some(350.0)
+        );
+    }
+
+    #[test]
+    fn nobody_waits_for_those_who_are_away_or_sit_out() {
+        assert_eq!(deadline_after(None, false, &[[7, 9, 0, 0, 1]]), Some(7.5));
+        assert_eq!(
+            deadline_after(None, false, &[[7, 9, 0, 0, 1], [7, 9, 1, 0, 0]]),
+            Some(307.0)
+        );
+        assert_eq!(deadline_after(None, false, &[[7, 3, 5, 0, 0]]), Some(7.5));
+    }
+}

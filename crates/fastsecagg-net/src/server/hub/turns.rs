@@ -1,0 +1,272 @@
+//! The hub from one aggregation to the next: rosters, numbers, and the opening and end of Round 0.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastsecagg_proto::driver::{self, system_rng};
+use fastsecagg_proto::{PeerId, Server as Machine};
+
+use super::attendance::{Presence, Presences};
+use super::patience::{Patience, Situation};
+use super::{Link, Role, State};
+use crate::error::FINISHED;
+use crate::framing::LINGER;
+use crate::server::listener::reserve_descriptors;
+use crate::{Dismissal, Error, Phase, Plan, ProtocolError};
+
+const CANCELLED: &str = "the server cancelled it";
+const NO_MORE: &str = "the server's last aggregation began without this client";
+const PAUSED: &str = "it has been closed, and its run can be resumed";
+const REMOVED: &str = "its identity has been taken off the server's roster";
+/// Absent clients that a log line names.
+const LISTED: usize = 12;
+
+fn presences<'a>(links: &'a BTreeMap<PeerId, Link>, machine: Option<&Machine>) -> Presences<'a> {
+    let mut presences = Presences::new();
+    for (&peer, link) in links {
+        let presence = match link.role {
+            Role::Handshake | Role::Closing { .. } => continue,
+            Role::Idle => Presence::Idle,
+            Role::Waiting => Presence::Waiting,
+            Role::Active if machine.is_some_and(|machine| machine.has_seat(peer)) => {
+                Presence::Seated
+            }
+            Role::Active => Presence::Invited,
+        };
+        let best = presences.entry(&link.name).or_insert(presence);
+        *best = presence.max(*best);
+    }
+    presences
+}
+
+impl Link {
+    fn is_member(&self, plan: &Plan) -> bool {
+        match (plan.roster(), &self.key) {
+            (Some(roster), Some(key)) => roster.name_of(key) == Some(&self.name),
+            _ => true,
+        }
+    }
+}
+
+impl State {
+    /// Opens the next aggregation, and returns its plan.
+    pub fn begin(&mut self) -> Result<Arc<Plan>, Error> {
+        let Some(iteration) = self.schedule.next() else {
+            return Err(Error::settings(
+                "this server has run all of its `iterations`",
+            ));
+        };
+        self.schedule.current = iteration;
+        self.reload_roster();
+        if !Arc::ptr_eq(&self.plan, &self.next_plan) {
+            self.adopt_next_plan();
+        }
+        self.attendance.begin(&self.plan);
+        self.absent.clear();
+
+        let now = self.epoch.elapsed();
+        let plan = self.plan.clone();
+        let mut machine = Machine::new(plan, iteration, self.schedule.last, now, &mut system_rng());
+        if let Some(previous) = self.retired.take() {
+            machine.follow(previous);
+        }
+        self.machine = Some(machine);
+        self.patience = Patience::new(self.grace, now);
+        tracing::info!(iteration, "waiting for {} clients", self.plan.clients());
+        if let Some(reason) = self.stopped.clone() {
+            self.drive(|machine, now| machine.abort(&reason, now));
+        }
+        for peer in self.links.keys().copied().collect::<Vec<_>>() {
+            self.place(peer);
+        }
+        Ok(self.plan.clone())
+    }
+
+    /// Plans the next aggregation anew if the roster's file has changed.
+    fn reload_roster(&mut self) {
+        let Some(file) = &mut self.roster_file else {
+            return;
+        };
+        let warning = file.reload(|roster| {
+            if self.next_plan.roster() != Some(&roster) {
+                let plan = driver::replan(&self.next_plan, roster, self.clients_follow_roster)?;
+                let room = reserve_descriptors(plan.clients());
+                self.most_connections =
+                    room.map_err(|error| ProtocolError::Settings(error.to_string()))?;
+                self.next_plan = Arc::new(plan);
+            }
+            Ok(())
+        });
+        self.warning = warning.or(self.warning.take());
+    }
+
+    fn adopt_next_plan(&mut self) {
+        self.plan = self.next_plan.clone();
+        self.store.share_among(self.plan.clients());
+        tracing::info!(
+            clients = self.plan.clients(),
+            privacy = self.plan.privacy(),
+            dropouts = self.plan.dropouts(),
+            "the roster has changed, and lists {} members",
+            self.plan.roster().map_or(0, crate::Roster::size)
+        );
+        for link in self
+            .links
+            .values_mut()
+            .filter(|link| !link.is_member(&self.plan))
+        {
+            link.turn_away(Dismissal::Refused, REMOVED, LINGER);
+        }
+    }
+
+    /// The member who holds this key, now or from the next aggregation on.
+    pub fn member_with(&mut self, key: &[u8; 32]) -> Option<String> {
+        let name_in = |plan: &Plan| Some(plan.roster()?.name_of(key)?.to_owned());
+        name_in(&self.plan).or_else(|| {
+            self.reload_roster();
+            name_in(&self.next_plan)
+        })
+    }
+
+    /// Invites a waiting client if its aggregation is open, or tells it that there will be none.
+    pub(super) fn place(&mut self, peer: PeerId) {
+        let Some(link) = self
+            .links
+            .get_mut(&peer)
+            .filter(|link| link.role == Role::Waiting)
+        else {
+            return;
+        };
+        let is_open = self
+            .machine
+            .as_ref()
+            .is_some_and(|machine| machine.phase() == Phase::Keys);
+        let is_member = link.is_member(&self.plan);
+        if is_member {
+            self.attendance.heard_from(&link.name, link.asked_for);
+        }
+        let has_another = self.schedule.next().is_some()
+            && self.schedule.last.is_none_or(|last| link.asked_for <= last);
+        if is_open && is_member && link.asked_for <= self.schedule.current {
+            link.role = Role::Active;
+            let name = link.name.clone();
+            self.drive(|machine, now| machine.invite(peer, &name, now));
+        } else if !is_member && !link.is_member(&self.next_plan) {
+            link.turn_away(Dismissal::Refused, REMOVED, LINGER);
+        } else if !has_another {
+            tracing::warn!(client = link.name, "turned away: {NO_MORE}");
+            link.turn_away(Dismissal::Full, NO_MORE, LINGER);
+        }
+    }
+
+    /// Keeps the names of open mode, where anyone can connect, to the size of the cohort.
+    pub(super) fn forget_old_names(&mut self) {
+        if !self.plan.is_roster_mode() {
+            let presences = presences(&self.links, self.machine.as_ref());
+            self.attendance
+                .forget_all_but(self.plan.clients(), &presences);
+        }
+    }
+
+    /// Sets the end of Round 0 by who is still to come. It looks at every connection.
+    pub fn review_round_0(&mut self) {
+        let progress = self.machine.as_ref().map(Machine::progress);
+        let Some(progress) = progress.filter(|progress| progress.phase == Phase::Keys) else {
+            return;
+        };
+        self.forget_old_names();
+        let Some(machine) = &mut self.machine else {
+            return;
+        };
+        let presences = presences(&self.links, Some(machine));
+        let mut others = self
+            .attendance
+            .outlook(&self.plan, self.schedule.current, &presences);
+        // Those who have a seat and owe their key.
+        others.expected += progress.present - progress.answered;
+        let situation = Situation {
+            ready: progress.answered,
+            others,
+            has_outdated: driver::has_outdated_guest(machine),
+        };
+        let now = self.epoch.elapsed();
+        let deadline = self
+            .patience
+            .deadline(&self.plan, situation, now)
+            .unwrap_or(Duration::MAX);
+        driver::set_join_deadline(machine, deadline);
+
+        // The state machine would say that these never came.
+        if now >= deadline && situation.ready < self.plan.quorum() {
+            let ahead = self.attendance.count_ahead(machine.report());
+            if ahead > self.plan.dropouts() {
+                let reason = format!(
+                    "{ahead} clients are past iteration {} and ask for a later one; if the server \
+                     was restarted, use `resume` or `first_iteration`",
+                    self.schedule.current
+                );
+                self.drive(|machine, now| machine.abort(&reason, now));
+            }
+        }
+    }
+
+    /// Runs under the hub's lock, so the progress is on the disk before any key list leaves.
+    pub(super) fn end_round_0(&mut self) {
+        // A stopped or cancelled Round 0 has used up nothing, and says nothing about who is away.
+        let abort = self
+            .machine
+            .as_ref()
+            .and_then(|machine| machine.report().abort.as_deref());
+        if self.stopped.is_some() || abort == Some(CANCELLED) {
+            return;
+        }
+        self.forget_old_names();
+        let Some(machine) = &self.machine else { return };
+        self.absent = self
+            .attendance
+            .close(machine.report(), &presences(&self.links, Some(machine)));
+        if !self.absent.is_empty() {
+            let names = self.absent[..self.absent.len().min(LISTED)].join(", ");
+            tracing::warn!(count = self.absent.len(), "absent: {names}");
+        }
+        if let Err(reason) = self.schedule.save(self.attendance.away()) {
+            self.drive(|machine, now| machine.abort(&reason, now));
+        }
+    }
+
+    /// Puts away an aggregation, and aborts it if it is not over.
+    pub fn retire(&mut self) {
+        self.drive(|machine, now| machine.abort(CANCELLED, now));
+        let status = self.status();
+        self.earlier_bytes_in = status.bytes_in;
+        self.earlier_bytes_out = status.bytes_out;
+        self.retired = self.machine.take();
+    }
+
+    pub fn stop(&mut self, reason: &str) {
+        for link in self.links.values_mut() {
+            if link.role == Role::Active {
+                self.store.clear(&mut link.backlog);
+            }
+            link.turn_away(Dismissal::Closing, reason, LINGER);
+        }
+        self.stopped = Some(reason.into());
+        self.drive(|machine, now| machine.abort(reason, now));
+        self.closed.notify_one();
+    }
+
+    pub fn close(&mut self) {
+        let patience = self.plan.round_timeout();
+        for link in self.links.values_mut() {
+            match link.role {
+                _ if self.schedule.can_resume() => {
+                    link.turn_away(Dismissal::Closing, PAUSED, patience)
+                }
+                Role::Waiting => link.turn_away(Dismissal::Full, NO_MORE, patience),
+                _ => link.turn_away(Dismissal::Closing, FINISHED, patience),
+            }
+        }
+        self.closed.notify_one();
+    }
+}
