@@ -9,6 +9,10 @@ simulation() {
     FASTSECAGG_TRAININGS=300 cargo test --locked --test binaries lies -- --nocapture
 }
 
+soak() {
+    FASTSECAGG_SOAK=500 cargo test --locked --test binaries soak -- --nocapture
+}
+
 huge() {
     cargo test --locked --test binaries 2_gib -- --ignored
 }
@@ -39,12 +43,12 @@ superlink() {
     .venv/bin/python scripts/flower_superlink.py
 }
 
-(($#)) || set -- simulation huge released install superlink
+(($#)) || set -- simulation soak huge released install superlink
 for name in "$@"; do
     case $name in
-    simulation | huge | released | install | superlink) "$name" ;;
+    simulation | soak | huge | released | install | superlink) "$name" ;;
     *)
-        echo "usage: $0 [simulation] [huge] [released] [install] [superlink]" >&2
+        echo "usage: $0 [simulation] [soak] [huge] [released] [install] [superlink]" >&2
         exit 2
         ;;
     esac

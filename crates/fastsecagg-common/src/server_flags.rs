@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use fastsecagg_net::{Aggregate, Cipher, LayoutKind, Schema, ServerOptions, Settings, files};
+use fastsecagg_net::{
+    Aggregate, Cipher, LayoutKind, Roster, Schema, ServerOptions, Settings, files,
+};
 
 use crate::failure::{Failure, Result};
 use crate::keys;
@@ -24,7 +26,7 @@ pub struct ServerFlags {
     /// Port 0 takes a free port. The first line on stdout gives the real one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7878")]
     pub listen: String,
-    /// The number of seats (required)
+    /// The number of seats [default: the roster's size, as that changes; otherwise required]
     #[arg(long, value_name = "N")]
     clients: Option<usize>,
     /// A file with the names, shapes and types of an update. Its values are not used
@@ -42,7 +44,7 @@ pub struct ServerFlags {
     /// Send the result to the clients too
     #[arg(long)]
     share_result: bool,
-    /// Aggregations in a row. {iteration} in a file name counts from 1
+    /// Aggregations in a row. {iteration} in a file name stands for the number
     #[arg(
         long,
         value_name = "K",
@@ -50,6 +52,13 @@ pub struct ServerFlags {
         value_parser = clap::value_parser!(u64).range(1..)
     )]
     pub iterations: u64,
+    /// The number of the first aggregation
+    #[arg(long, value_name = "K", default_value_t = 1)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    pub first_iteration: u64,
+    /// Keep the run's progress in FILE, and go on from it. The same command starts and restarts a run
+    #[arg(long, value_name = "FILE")]
+    pub resume: Option<PathBuf>,
 
     /// sum, or mean: weighted, over the included clients
     #[arg(
@@ -118,7 +127,7 @@ pub struct ServerFlags {
     #[arg(long, value_name = "FILE|TEXT", help_heading = "Trust")]
     context: Option<String>,
 
-    /// How long to wait for N clients before going on with those present
+    /// How long to wait for N clients. It does not run while the N - D that are needed are training
     #[arg(
         long,
         value_name = "TIME",
@@ -127,6 +136,9 @@ pub struct ServerFlags {
         help_heading = "Operations"
     )]
     join_timeout: Duration,
+    /// Once N - D clients have a seat, wait at most this long for the rest
+    #[arg(long, value_name = "TIME", value_parser = values::duration, help_heading = "Operations")]
+    grace: Option<Duration>,
     /// How long each later round waits for the last client
     #[arg(
         long,
@@ -166,9 +178,6 @@ pub struct ServerFlags {
 
 impl ServerFlags {
     pub fn settings(&self) -> Result<Settings> {
-        let clients = self
-            .clients
-            .ok_or_else(|| Failure::usage("--clients N is required"))?;
         let template = match (&self.template, self.length) {
             (Some(path), _) => files::read(path)?.schema(),
             (None, Some(length @ 1..)) => Schema::vector(length)?,
@@ -188,6 +197,12 @@ impl ServerFlags {
                  give a changing one to the clients alone",
             ));
         }
+        let roster: Option<Roster> = self.roster.as_deref().map(keys::load).transpose()?;
+        let Some(clients) = self.clients.or(roster.as_ref().map(Roster::size)) else {
+            return Err(Failure::usage(
+                "--clients N is required, unless there is a --roster",
+            ));
+        };
         let mut settings = Settings::new(clients, template);
         let encoding = &mut settings.encoding;
         encoding.aggregate = self.aggregate;
@@ -205,7 +220,7 @@ impl ServerFlags {
         settings.share_result = self.share_result;
         settings.join_timeout = self.join_timeout;
         settings.round_timeout = self.round_timeout;
-        settings.roster = self.roster.as_deref().map(keys::load).transpose()?;
+        settings.roster = roster;
         settings.context = self.context.as_deref().map(keys::context).transpose()?;
         Ok(settings)
     }
@@ -219,6 +234,11 @@ impl ServerFlags {
             .transpose()?;
         options.open = self.open;
         options.iterations = Some(self.iterations);
+        options.first_iteration = self.first_iteration;
+        options.resume = self.resume.clone();
+        options.grace = self.grace;
+        options.roster_file = self.roster.clone();
+        options.clients_follow_roster = self.clients.is_none();
         options.relay_memory = self.relay_memory();
         options.handshake_timeout = self.handshake_timeout;
         options.spool_dir = self.spool_dir.clone().unwrap_or(options.spool_dir);

@@ -267,11 +267,15 @@ fn clients_do_not_resubmit_to_a_restarted_server() {
         "--clients 3 --join-timeout 1s --log-level debug --listen {}",
         site.address
     );
-    let log = site.server(&flags).exits(3, "only 0 of 3").log();
-    assert!(!log.contains("connected"), "{log}");
+    let log = site
+        .server(&flags)
+        .exits(3, "3 clients are past iteration 1")
+        .log();
+    assert!(!log.contains("joined"), "{log}");
     others
         .iter_mut()
-        .for_each(|client| _ = client.exits(3, "does not resubmit"));
+        .for_each(|client| _ = client.exits(3, "missed in iteration 1"));
+    assert!(others[0].log().contains("does not resubmit"));
 }
 
 #[test]

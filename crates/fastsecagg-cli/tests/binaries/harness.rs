@@ -68,6 +68,13 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Kills it, and returns its whole log.
+    pub fn kill(self) -> String {
+        let log = self.stderr.clone();
+        drop(self);
+        std::fs::read_to_string(log).unwrap()
+    }
+
     pub fn id(&self) -> u32 {
         self.child.id()
     }

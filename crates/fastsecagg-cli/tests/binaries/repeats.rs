@@ -230,7 +230,17 @@ fn a_client_stops_answering_falling_limits() {
                 .contains("answers no more")
         );
         drop(guest);
-        client.exits(3, "keep the server's --max-weight");
+        client.await_log("keep the server's --max-weight");
+
+        // It stays for later iterations, and the count stays with it.
+        let mut guest = liar.guest();
+        lower(&mut liar, 4);
+        assert!(
+            offer(&liar, &mut guest, 7)
+                .declined()
+                .contains("answers no more")
+        );
+        assert!(!client.has_ended());
     }
 }
 

@@ -26,6 +26,8 @@ pub struct ServerReport {
     pub cipher: Option<String>,
     pub included: Vec<String>,
     pub dropped: Vec<Dropped>,
+    #[serde(default)]
+    pub absent: Vec<String>,
     pub erased_positions: Vec<usize>,
     pub total_weight: Option<u128>,
     pub error_bound: Option<f64>,
@@ -90,6 +92,7 @@ impl ServerReport {
             cipher: report.cipher.map(|cipher| cipher.to_string()),
             included: report.included.clone(),
             dropped: dropped.collect(),
+            absent: report.absent.clone(),
             erased_positions: report.erased.clone(),
             total_weight: outcome.map(|outcome| outcome.aggregated.total_weight),
             error_bound: outcome.map(|outcome| outcome.aggregated.error_bound),
@@ -112,11 +115,8 @@ impl ServerReport {
 
     pub fn summary(&self, output: &Path) -> String {
         let mut lines = vec![self.headline(output)];
-        if !self.included.is_empty() {
-            let mut names: Vec<String> = self.included.iter().take(LISTED).cloned().collect();
-            names.extend(unlisted(self.included.len()));
-            lines.push(format!("  counted   {}", names.join(", ")));
-        }
+        lines.extend(names("counted", &self.included));
+        lines.extend(names("absent", &self.absent));
         for dropped in self.dropped.iter().take(LISTED) {
             let note = if self.included.contains(&dropped.name) {
                 " (its update counts)"
@@ -161,6 +161,12 @@ impl ServerReport {
             self.total_weight.unwrap_or(0)
         )
     }
+}
+
+fn names(label: &str, all: &[String]) -> Option<String> {
+    let mut listed: Vec<String> = all.iter().take(LISTED).cloned().collect();
+    listed.extend(unlisted(all.len()));
+    (!all.is_empty()).then(|| format!("  {label:<10}{}", listed.join(", ")))
 }
 
 fn unlisted(count: usize) -> Option<String> {

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::check_interrupt;
 
-const POLL: Duration = Duration::from_millis(5);
+pub const POLL: Duration = Duration::from_millis(5);
 
 /// A child that does not outlive its owner.
 pub struct Process {
@@ -33,6 +33,10 @@ impl Process {
     pub fn first_line(&mut self) -> Option<String> {
         let stdout = self.child.stdout.take()?;
         BufReader::new(stdout).lines().next()?.ok()
+    }
+
+    pub fn has_ended(&mut self) -> Result<bool> {
+        Ok(self.child.try_wait()?.is_some())
     }
 
     /// Waits, and kills it at the deadline. Returns its CPU seconds.

@@ -3,6 +3,7 @@
 mod child;
 mod inputs;
 mod interrupt;
+mod long_run;
 mod plain;
 mod processes;
 mod server;
@@ -17,6 +18,7 @@ use toml::Table;
 
 pub use inputs::Source;
 pub use interrupt::{catch_interrupts, check_interrupt};
+pub use long_run::{Change, Event, run as long_run};
 pub use plain::check;
 pub use processes::run as processes;
 pub use server::ServerProcess;
@@ -33,7 +35,7 @@ pub struct Cohort {
 impl Cohort {
     /// From server flags as TOML keys. Those that say where things go belong to the runner.
     pub fn new(table: &Table) -> Result<Self> {
-        const RESERVED: [&str; 8] = [
+        const RESERVED: [&str; 10] = [
             "listen",
             "output",
             "report",
@@ -42,6 +44,8 @@ impl Cohort {
             "context",
             "metrics",
             "iterations",
+            "first_iteration",
+            "resume",
         ];
         if let Some(key) = RESERVED.iter().find(|key| table.contains_key(**key)) {
             return Err(Failure::Usage(format!(

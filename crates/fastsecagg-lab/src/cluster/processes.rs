@@ -38,6 +38,7 @@ pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
         check_interrupt()?;
         let mut command = client_command(job, participant, &root)?;
         command.args(["--server", &server.address]);
+        command.arg(format!("--rekey-every={}", job.iterations));
         command.arg("--input").arg(&inputs[&participant.input]);
         if sample == Some(index) {
             command
@@ -67,11 +68,14 @@ pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
     Ok(measured)
 }
 
-fn client_command(job: &Job<'_>, participant: &Participant, root: &Path) -> Result<Command> {
+pub(super) fn client_command(
+    job: &Job<'_>,
+    participant: &Participant,
+    root: &Path,
+) -> Result<Command> {
     let mut command = sibling("fastsecagg-client")?;
     command.args(["--name", &participant.name]);
     command.arg(format!("--weight={}", participant.weight));
-    command.arg(format!("--rekey-every={}", job.iterations));
     if job.roster_mode {
         command.args(credentials(job, root, &participant.name));
         command.arg("--server-key").arg(root.join("server.pub"));

@@ -1,8 +1,9 @@
 //! The server of a cluster, as a process of its own.
 
 use std::fs::File;
-use std::path::PathBuf;
-use std::process::Stdio;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Instant;
 
 use fastsecagg_common::failure::{Failure, Result};
 use fastsecagg_net::files;
@@ -13,7 +14,11 @@ use super::{Cohort, Measured, check_interrupt};
 
 /// A running `fastsecagg-server` on a free loopback port, with a scratch directory.
 pub struct ServerProcess {
+    /// All but the address.
+    command: Command,
     process: Process,
+    /// Of the processes that were killed.
+    earlier_cpu: f64,
     pub address: String,
     iterations: u64,
     directory: TempDir,
@@ -27,31 +32,54 @@ impl ServerProcess {
         extra: &[PathBuf],
     ) -> Result<Self> {
         let mut command = sibling("fastsecagg-server")?;
-        command.args(&cohort.arguments).args(extra).args([
-            "--listen=127.0.0.1:0",
-            &format!("--iterations={iterations}"),
-        ]);
+        command.args(&cohort.arguments).args(extra);
+        command.arg(format!("--iterations={iterations}"));
         command
             .arg("--output")
             .arg(directory.path().join("result-{iteration}.safetensors"));
         command
             .arg("--report")
             .arg(directory.path().join("report-{iteration}.json"));
-        command
-            .stdout(Stdio::piped())
-            .stderr(File::create(directory.path().join("server.log"))?);
         let mut server = Self {
-            process: Process::spawn(&mut command)?,
+            process: spawn(&command, "127.0.0.1:0", directory.path())?,
+            command,
+            earlier_cpu: 0.0,
             address: String::new(),
             iterations,
             directory,
         };
-        let first_line = server.process.first_line().unwrap_or_default();
-        let Some(address) = first_line.strip_prefix("listening on ") else {
-            return Err(server.failure());
-        };
-        server.address = address.into();
+        server.read_address()?;
         Ok(server)
+    }
+
+    fn read_address(&mut self) -> Result {
+        let first_line = self.process.first_line().unwrap_or_default();
+        let Some(address) = first_line.strip_prefix("listening on ") else {
+            return Err(self.failure());
+        };
+        self.address = address.into();
+        Ok(())
+    }
+
+    /// Kills the server, and runs the same command again.
+    pub fn restart(&mut self) -> Result {
+        self.earlier_cpu += self.process.finish(Some(Instant::now()))?;
+        self.process = spawn(&self.command, &self.address, self.directory.path())?;
+        self.read_address()
+    }
+
+    pub fn has_ended(&mut self) -> Result<bool> {
+        self.process.has_ended()
+    }
+
+    pub fn has_reported(&self, iteration: u64) -> bool {
+        self.report(iteration).exists()
+    }
+
+    fn report(&self, iteration: u64) -> PathBuf {
+        self.directory
+            .path()
+            .join(format!("report-{iteration}.json"))
     }
 
     fn failure(&self) -> Failure {
@@ -63,19 +91,23 @@ impl ServerProcess {
         ))
     }
 
-    /// Waits for the server. Its CPU time is spread evenly over its iterations.
-    pub fn finish(&mut self) -> Result<Vec<Measured>> {
-        let server_cpu = self.process.finish(None)? / self.iterations as f64;
+    /// Waits for the server. Returns its CPU time, spread evenly over its iterations.
+    pub fn wait(&mut self) -> Result<f64> {
+        let cpu = self.earlier_cpu + self.process.finish(None)?;
         check_interrupt()?;
+        Ok(cpu / self.iterations as f64)
+    }
+
+    pub fn finish(&mut self) -> Result<Vec<Measured>> {
+        let server_cpu = self.wait()?;
         (1..=self.iterations)
             .map(|iteration| self.read_back(iteration, server_cpu))
             .collect()
     }
 
-    fn read_back(&self, iteration: u64, server_cpu: f64) -> Result<Measured> {
+    pub fn read_back(&self, iteration: u64, server_cpu: f64) -> Result<Measured> {
         let root = self.directory.path();
-        let report = read_json(&root.join(format!("report-{iteration}.json")))
-            .ok_or_else(|| self.failure())?;
+        let report = read_json(&self.report(iteration)).ok_or_else(|| self.failure())?;
         let path = root.join(format!("result-{iteration}.safetensors"));
         let result = path.exists().then(|| files::read(&path)).transpose()?;
         Ok(Measured {
@@ -86,4 +118,12 @@ impl ServerProcess {
             client_peak_memory: None,
         })
     }
+}
+
+fn spawn(command: &Command, address: &str, directory: &Path) -> Result<Process> {
+    let mut copy = Command::new(command.get_program());
+    copy.args(command.get_args()).args(["--listen", address]);
+    copy.stdout(Stdio::piped());
+    copy.stderr(File::create(directory.join("server.log"))?);
+    Process::spawn(&mut copy)
 }

@@ -8,11 +8,14 @@ use fastsecagg_net::Plan;
 use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
+use super::events::{self, EventRule};
 use super::script::{DropRule, Script};
-use crate::cluster::{Cohort, Source};
+use crate::cluster::{Cohort, Event, Source};
 
 /// Every point is planned before the first runs, so their number is bounded.
 const MAX_POINTS: usize = 10_000;
+/// Each takes a file for every client.
+const MAX_ITERATIONS: u64 = 100_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -40,6 +43,7 @@ struct File {
     #[serde(default)]
     seed: u64,
     repetitions: Option<u64>,
+    iterations: Option<u64>,
     #[serde(default)]
     backend: Backend,
     #[serde(default)]
@@ -78,12 +82,15 @@ struct Scenario {
     name: String,
     expect: Option<Expectation>,
     repetitions: Option<u64>,
+    iterations: Option<u64>,
     backend: Option<Backend>,
     #[serde(default)]
     cohort: Table,
     sweep: Option<Sweep>,
     #[serde(default, rename = "drop")]
     drops: Vec<DropRule>,
+    #[serde(default, rename = "event")]
+    events: Vec<EventRule>,
 }
 
 pub struct Experiment {
@@ -99,6 +106,9 @@ pub struct Point {
     pub expect: Option<Expectation>,
     pub backend: Backend,
     pub repetitions: u64,
+    /// Aggregations in a row, in each repetition.
+    pub iterations: u64,
+    pub events: Vec<Event>,
     pub dropout_rate: Option<f64>,
     pub cohort: Cohort,
     pub plan: Plan,
@@ -166,6 +176,18 @@ impl File {
         if repetitions == 0 {
             return Err(Failure::usage("repetitions is at least 1"));
         }
+        let backend = scenario.backend.unwrap_or(self.backend);
+        let iterations = scenario.iterations.or(self.iterations).unwrap_or(1);
+        if !(1..=MAX_ITERATIONS).contains(&iterations) {
+            return Err(Failure::Usage(format!(
+                "iterations lies from 1 to {MAX_ITERATIONS}"
+            )));
+        }
+        if iterations > 1 && backend != Backend::Processes {
+            return Err(Failure::usage(
+                "several iterations need the back end \"processes\"",
+            ));
+        }
         let sweep = scenario.sweep.as_ref().unwrap_or(&self.sweep);
         if sweep.size() > most {
             return Err(Failure::Usage(format!(
@@ -181,7 +203,9 @@ impl File {
                 points.push(Point {
                     scenario: scenario.name.clone(),
                     expect: scenario.expect,
-                    backend: scenario.backend.unwrap_or(self.backend),
+                    backend,
+                    iterations,
+                    events: events::schedule(&scenario.events, iterations, plan.clients())?,
                     script: Script::new(&scenario.drops, dropout_rate, &plan)?,
                     repetitions,
                     dropout_rate,

@@ -4,7 +4,7 @@ use fastsecagg_common::failure::Result;
 
 use super::figures::{self, Figure};
 use super::results::Results;
-use super::table;
+use super::{table, timeline};
 
 const STYLE: &str = "\
     body{font:15px/1.5 system-ui,sans-serif;color:#1a1a1a;max-width:1120px;margin:2em auto;\
@@ -74,6 +74,25 @@ fn all_points(results: &Results) -> String {
     )
 }
 
+fn timelines(results: &Results) -> Result<String> {
+    let mut html = String::new();
+    for point in &results.points {
+        let rows = timeline::rows(point);
+        if rows.is_empty() {
+            continue;
+        }
+        let title = format!("Iterations of {}", escape(&point.label()));
+        html += &section(&title, vec![timeline::figure(point)?]);
+        let headings = cells("th", &timeline::HEADINGS.map(str::to_owned));
+        html += &format!("<div class=table><table><tr>{headings}</tr>\n");
+        for row in rows {
+            html += &format!("<tr>{}</tr>\n", cells("td", &row));
+        }
+        html += "</table></div>\n";
+    }
+    Ok(html)
+}
+
 pub fn render(results: &Results) -> Result<String> {
     let title = escape(&results.title);
     let version = env!("CARGO_PKG_VERSION");
@@ -85,6 +104,7 @@ pub fn render(results: &Results) -> Result<String> {
     };
     let points = &results.points;
     let body = [
+        timelines(results)?,
         section("Success against dropout rate", figures::success(points)?),
         section("Time and bytes by round and role", figures::rounds(points)?),
         section(

@@ -1,6 +1,7 @@
 //! `fastsecagg experiment`: scripted dropouts, run and written up.
 
 mod charts;
+mod events;
 mod export;
 mod figures;
 mod file;
@@ -9,6 +10,7 @@ mod results;
 mod script;
 mod series;
 mod table;
+mod timeline;
 mod trials;
 
 use std::path::PathBuf;
@@ -49,7 +51,7 @@ impl ExperimentFlags {
             let points = &experiment.points;
             let runs: u128 = points
                 .iter()
-                .map(|point| u128::from(point.repetitions))
+                .map(|point| u128::from(point.repetitions) * u128::from(point.iterations))
                 .sum();
             say(format_args!("{} points, {runs} runs", points.len()));
             return Ok(());

@@ -7,7 +7,7 @@ use fastshare_core::{Failure as Risk, Layout, wilson_interval};
 use serde::Serialize;
 
 use super::file::{Backend, Expectation, Experiment, Point};
-use crate::cluster::{Job, Measured};
+use crate::cluster::{Event, Job, Measured};
 use crate::statistics::median;
 
 /// The normal quantile of a two-sided 95% interval.
@@ -74,12 +74,38 @@ pub struct Run {
     pub server_cpu_seconds: f64,
     /// The mean over the clients.
     pub client_cpu_seconds: f64,
+    #[serde(flatten)]
+    pub step: Option<Step>,
+}
+
+/// A run's place among several iterations.
+#[derive(Serialize)]
+pub struct Step {
+    pub iteration: u64,
+    pub events: Vec<String>,
+    pub counted: Vec<String>,
+    pub absent: Vec<String>,
 }
 
 impl Run {
-    pub fn new(job: &Job<'_>, measured: Measured, largest_error: Option<f64>) -> Self {
+    pub fn new(
+        job: &Job<'_>,
+        events: &[Event],
+        measured: Measured,
+        largest_error: Option<f64>,
+    ) -> Self {
         let report = measured.report;
+        let events = events
+            .iter()
+            .filter(|event| event.iteration == report.iteration);
+        let step = (job.iterations > 1).then(|| Step {
+            iteration: report.iteration,
+            events: events.map(|event| event.change.to_string()).collect(),
+            counted: report.included.clone(),
+            absent: report.absent,
+        });
         Self {
+            step,
             status: report.status,
             reason: report.reason,
             scripted: job

@@ -180,7 +180,7 @@ impl DropRule {
 
     fn who(&self, rate: Option<f64>, clients: usize) -> Result<Who> {
         if let Some(names) = &self.clients {
-            let indices = names.iter().map(|name| index_of(name, clients));
+            let indices = names.iter().map(|name| client_index(name, clients));
             return Ok(Who::Named(indices.collect::<Result<_>>()?));
         }
         if let Some(size) = self.group {
@@ -203,7 +203,7 @@ impl DropRule {
     }
 }
 
-fn index_of(name: &str, clients: usize) -> Result<usize> {
+pub fn client_index(name: &str, clients: usize) -> Result<usize> {
     let found = (0..clients).find(|&index| client_name(index) == name);
     found.ok_or_else(|| {
         Failure::Usage(format!(

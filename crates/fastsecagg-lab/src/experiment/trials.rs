@@ -8,7 +8,7 @@ use rand::{Rng, SeedableRng};
 
 use super::file::{Backend, Experiment, Point};
 use super::results::{PointResult, Run};
-use crate::cluster::{self, Job, Participant, Source, check_interrupt, client_name};
+use crate::cluster::{self, Job, Measured, Participant, Source, check_interrupt, client_name};
 
 /// Erasure trials between looks at the progress bar and at Ctrl-C.
 const BATCH: u64 = 1000;
@@ -36,13 +36,21 @@ pub fn run(
         let job = Job {
             cohort: &point.cohort,
             participants: participants(experiment, point, repetition),
-            iterations: 1,
+            iterations: point.iterations,
             roster_mode: false,
         };
-        for measured in aggregate(&job)? {
+        let mut take = |measured: Measured| {
             let largest_error = cluster::check(&job, &measured)?;
             result.count(measured.result.is_some(), &measured.report.erased_positions);
-            result.runs.push(Run::new(&job, measured, largest_error));
+            result
+                .runs
+                .push(Run::new(&job, &point.events, measured, largest_error));
+            Ok(())
+        };
+        if point.iterations > 1 {
+            cluster::long_run(&job, &point.events, take)?;
+        } else {
+            aggregate(&job)?.into_iter().try_for_each(&mut take)?;
         }
         tick();
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use fastsecagg_common::failure::{Failure, Result};
 use fastsecagg_common::output::say;
 use fastsecagg_common::report::ServerReport;
-use fastsecagg_net::Monitor;
+use fastsecagg_net::{DropCause, Monitor};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::MetricType;
@@ -39,6 +39,7 @@ impl Metrics {
                 Histogram::new(exponential_buckets(0.01, 3.0, 11))
             }),
         };
+        metrics.start_at_zero();
         let Some(address) = address else {
             return Ok(metrics);
         };
@@ -69,6 +70,27 @@ impl Metrics {
         }));
         tokio::spawn(http::serve(listener, Arc::new(registry), monitor.clone()));
         Ok(metrics)
+    }
+
+    /// Prometheus sees no increase in a series that begins at 1.
+    fn start_at_zero(&self) {
+        use DropCause::{Context, Disconnected, Left, TimedOut, Violation};
+
+        for status in ["ok", "aborted"] {
+            drop(
+                self.aggregations
+                    .get_or_create(&[("status", status.into())]),
+            );
+        }
+        for cause in [Left, Disconnected, TimedOut, Violation, Context] {
+            drop(self.drops.get_or_create(&[("reason", cause.to_string())]));
+        }
+        for round in 0..3 {
+            drop(
+                self.round_seconds
+                    .get_or_create(&[("round", round.to_string())]),
+            );
+        }
     }
 
     pub fn announce(&self) {

@@ -1,0 +1,197 @@
+//! The client's flags.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::RangedU64ValueParser;
+use fastsecagg_common::failure::{Failure, Result};
+use fastsecagg_common::logging::LogFlags;
+use fastsecagg_common::output::ITERATION;
+use fastsecagg_common::{keys, values};
+use fastsecagg_net::{
+    Client, ClientOptions, ClientSettings, FaultAction, PublicIdentity, Resubmit, Stage, files,
+};
+use fastshare_core::Backend;
+
+/// Add one update to a server's aggregate, without showing it to anyone.
+///
+/// Exit codes: 0 done; 2 bad flags, config or input file; 3 the aggregation aborted, or this
+/// client was refused, was dropped, left on purpose or missed an iteration; 1 anything else.
+#[derive(Debug, clap::Parser)]
+#[command(name = "fastsecagg-client", version, allow_negative_numbers = true)]
+pub struct ClientFlags {
+    /// A TOML file with any of these flags as keys (dashes become underscores). Flags win
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The server. It may start after this client
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7878")]
+    server: String,
+    /// The update (required). With {iteration} in its name, the client stays for every iteration
+    #[arg(long, value_name = "FILE")]
+    input: Option<String>,
+    /// For logs and reports [default: the identity's name, or a random one]
+    #[arg(long)]
+    name: Option<String>,
+    /// A whole number, such as the count of examples. The server learns only the total [default: 1]
+    #[arg(long, value_name = "W", value_parser = values::weight)]
+    pub weight: Option<u64>,
+    /// Clip floats outside the server's range, in place of refusing them
+    #[arg(long)]
+    clip: bool,
+    /// Where the result goes, if the server has --share-result
+    #[arg(long, value_name = "FILE")]
+    pub output: Option<String>,
+    /// Where a JSON report of this client's part goes
+    #[arg(long, value_name = "FILE")]
+    pub report: Option<String>,
+    /// Leave after this many aggregations. Needs {iteration} in --input
+    #[arg(long, value_name = "K", value_parser = count())]
+    pub iterations: Option<u64>,
+    /// This update is for aggregation K only. If that has passed, exit with 3
+    #[arg(long, value_name = "K", value_parser = count())]
+    pub iteration: Option<u64>,
+    /// How long to keep trying to connect, at first and after each loss
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = values::duration)]
+    connect_timeout: Duration,
+    /// How long to wait for the next aggregation, for a numbered --input, and for the other clients
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = values::duration)]
+    pub wait_timeout: Duration,
+
+    /// This client's .key file, for roster mode
+    #[arg(long, value_name = "KEY", help_heading = "Trust")]
+    identity: Option<PathBuf>,
+    /// The server's .pub file, for roster mode
+    #[arg(long, value_name = "PUB", help_heading = "Trust")]
+    server_key: Option<PathBuf>,
+    /// This client's own copy of the clients' .pub lines, for roster mode
+    #[arg(long, value_name = "FILE", help_heading = "Trust")]
+    roster: Option<PathBuf>,
+    /// Refuse a smaller N [default in roster mode: the roster's size]
+    #[arg(long, value_name = "N", help_heading = "Trust")]
+    min_clients: Option<usize>,
+    /// Refuse a smaller T [default in roster mode: a tenth of the roster's size]
+    #[arg(long, value_name = "T", help_heading = "Trust")]
+    min_privacy: Option<usize>,
+    /// Refuse a larger D [default in roster mode: N/3 rounded up]
+    #[arg(long, value_name = "D", help_heading = "Trust")]
+    max_dropouts: Option<usize>,
+    /// A file or text, such as the global model, that all clients must agree on
+    #[arg(long, value_name = "FILE|TEXT", help_heading = "Trust")]
+    pub context: Option<String>,
+    /// Keep one key pair for K aggregations. A stolen key then opens all K
+    #[arg(long, value_name = "K", default_value_t = 1, help_heading = "Trust")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    rekey_every: u32,
+    /// Where the ledger of sent updates is kept [default in roster mode: ~/.local/state/fastsecagg]
+    #[arg(long, value_name = "DIR", help_heading = "Trust")]
+    state_dir: Option<PathBuf>,
+
+    /// Override the ledger. Two sums that hold the same update can reveal it
+    #[arg(long, help_heading = "Experiments")]
+    allow_resubmit: bool,
+    /// Fail on purpose at keys, shares, mid-shares or sum
+    #[arg(long, value_name = "STAGE", help_heading = "Experiments")]
+    pub drop_at: Option<Stage>,
+    /// exit, hang, kill, freeze, delay:DURATION or slow:RATE [default: exit]
+    #[arg(long, value_name = "HOW", value_parser = values::fault_action, help_heading = "Experiments")]
+    pub drop_how: Option<FaultAction>,
+    #[command(flatten)]
+    pub log: LogFlags,
+}
+
+fn count() -> RangedU64ValueParser {
+    clap::value_parser!(u64).range(1..)
+}
+
+impl ClientFlags {
+    /// What can be checked without a server is checked before waiting for one.
+    pub fn check(&self) -> Result {
+        let repeats = self.iterations.is_some_and(|count| count > 1);
+        let problem = if self.input.is_none() {
+            "--input FILE is required"
+        } else if repeats && self.iteration.is_some() {
+            "--iteration is for one aggregation and --iterations for several; give one of them"
+        } else if repeats && !self.is_numbered() {
+            "--iterations needs {iteration} in --input: two sums that hold the same update can \
+             reveal it"
+        } else if self.drop_how.is_some() && self.drop_at.is_none() {
+            "--drop-how needs --drop-at, to say when"
+        } else {
+            return self.check_destinations();
+        };
+        Err(Failure::usage(problem))
+    }
+
+    fn check_destinations(&self) -> Result {
+        for pattern in self.output.iter().chain(&self.report) {
+            if !pattern.contains(ITERATION) {
+                files::check_writable(pattern.as_ref())?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn input(&self) -> &str {
+        self.input.as_deref().unwrap_or_default()
+    }
+
+    /// Whether each iteration has an input of its own.
+    pub fn is_numbered(&self) -> bool {
+        self.input().contains(ITERATION)
+    }
+
+    pub fn client(&self) -> Result<Client> {
+        let mut options = ClientOptions::default();
+        options.state_dir = self.state_dir.clone();
+        if self.allow_resubmit {
+            options.resubmit = Resubmit::Allow;
+        } else if self.is_numbered() || self.iteration.is_some() {
+            options.resubmit = Resubmit::Refuse;
+        }
+        options.roster_file = self.roster.clone();
+        options.connect_timeout = self.connect_timeout;
+        options.wait_timeout = self.wait_timeout;
+        let mut settings = match (&self.identity, &self.roster, &self.server_key) {
+            (Some(identity), Some(roster), Some(server_key)) => {
+                let server_key: PublicIdentity = keys::load(server_key)?;
+                let identity = keys::load_identity(identity)?;
+                if *identity.public() == server_key {
+                    return Err(Failure::usage(
+                        "--identity is the server's key; give this client its own .key",
+                    ));
+                }
+                options.server_key = Some(server_key);
+                ClientSettings::member(identity, keys::load(roster)?)?
+            }
+            (None, None, None) => match &self.name {
+                Some(name) => ClientSettings::open(name)?,
+                None => ClientSettings::anonymous(&mut fastsecagg_proto::driver::system_rng()),
+            },
+            _ => {
+                return Err(Failure::usage(
+                    "roster mode needs all of --identity, --roster and --server-key, \
+                     and never falls back to open mode",
+                ));
+            }
+        };
+        if self
+            .name
+            .as_ref()
+            .is_some_and(|name| name != settings.name())
+        {
+            tracing::warn!("--name is ignored: in roster mode the name comes from the identity");
+        }
+        settings.min_clients = self.min_clients;
+        settings.min_privacy = self.min_privacy;
+        settings.max_dropouts = self.max_dropouts;
+        settings.clip = self.clip;
+        settings.rekey_every = self.rekey_every;
+        tracing::info!(
+            name = settings.name(),
+            server = self.server,
+            vector_path = Backend::best().name(),
+            "starting"
+        );
+        Ok(Client::new(&self.server, settings, options)?)
+    }
+}

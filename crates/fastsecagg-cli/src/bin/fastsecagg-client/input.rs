@@ -1,0 +1,87 @@
+//! The update's file: waiting for it, and reading it.
+
+use std::path::Path;
+use std::time::{Duration, Instant, SystemTime};
+
+use fastsecagg_common::failure::Result;
+use fastsecagg_common::keys;
+use fastsecagg_common::output::numbered;
+use fastsecagg_net::{Fault, FaultAction, Offer, Submission, Tensors, files};
+
+use crate::flags::ClientFlags;
+
+/// A file that has not changed for this long is taken to be complete.
+const SETTLE: Duration = Duration::from_millis(200);
+const POLL: Duration = Duration::from_millis(25);
+
+#[derive(PartialEq)]
+struct Stamp {
+    length: u64,
+    written: SystemTime,
+}
+
+fn stamp(path: &Path) -> Option<Stamp> {
+    let file = path.metadata().ok()?;
+    Some(Stamp {
+        length: file.len(),
+        written: file.modified().ok()?,
+    })
+}
+
+/// Each update is usually trained from the last result, so it appears after its iteration opens.
+/// Returns once the file is there and has stopped changing.
+pub async fn await_file(path: &Path) {
+    let mut seen = stamp(path);
+    match &seen {
+        Some(file) if file.written.elapsed().is_ok_and(|age| age > SETTLE) => return,
+        Some(_) => {}
+        None => tracing::info!("waiting for {}", path.display()),
+    }
+    let mut changed = Instant::now();
+    while seen.is_none() || changed.elapsed() < SETTLE {
+        tokio::time::sleep(POLL).await;
+        let now = stamp(path);
+        if now != seen {
+            seen = now;
+            changed = Instant::now();
+        }
+    }
+}
+
+/// An input with a fixed name is read before there is a server, so that a mistake shows at once.
+pub fn read_early(flags: &ClientFlags) -> Result<Option<Tensors>> {
+    if flags.is_numbered() {
+        return Ok(None);
+    }
+    match files::read(flags.input().as_ref()) {
+        Err(fastsecagg_tensor::Error::Ambiguous { .. }) => Ok(None),
+        read => Ok(Some(read?)),
+    }
+}
+
+pub fn submission(
+    flags: &ClientFlags,
+    offer: &Offer,
+    early: Option<&Tensors>,
+) -> Result<Submission> {
+    let plan = offer.plan();
+    let update = match early {
+        Some(update) if update.schema().count() == plan.template().count() => update.clone(),
+        // Text that read as another size may have a second reading that fits.
+        _ => files::read_like(&numbered(flags.input(), offer.iteration()), plan.template())?,
+    };
+    let mut submission = Submission::new(update);
+    submission.weight = flags.weight.unwrap_or(1);
+    if flags.weight.is_none() && plan.encoding().max_weight > 1 {
+        tracing::warn!(
+            "the server expects weights and this client has no --weight, so it counts as 1"
+        );
+    }
+    let action = flags.drop_how.unwrap_or(FaultAction::Exit);
+    submission.fault = flags.drop_at.map(|stage| Fault::new(stage, action));
+    if let Some(context) = &flags.context {
+        submission.context =
+            keys::context(&numbered(context, offer.iteration()).to_string_lossy())?;
+    }
+    Ok(submission)
+}
