@@ -86,7 +86,7 @@ pub struct PySettings {
     share_result: bool,
     join_timeout: f64,
     round_timeout: f64,
-    roster: Option<PathBuf>,
+    pub roster: Option<PathBuf>,
     context: Option<PyBackedBytes>,
 }
 
@@ -122,7 +122,7 @@ impl PySettings {
 pub struct Policy {
     name: Option<String>,
     identity: Option<PathBuf>,
-    roster: Option<PathBuf>,
+    pub roster: Option<PathBuf>,
     min_clients: Option<usize>,
     min_privacy: Option<usize>,
     max_dropouts: Option<usize>,

@@ -35,6 +35,7 @@ pub fn to_python<'py>(py: Python<'py>, report: &Report) -> PyResult<Bound<'py, P
         dropped,
         rounds,
         &report.outdated,
+        &report.absent,
     );
     results.getattr("Report")?.call1(fields)
 }

@@ -5,8 +5,8 @@ use std::sync::{Mutex, MutexGuard, TryLockError};
 use std::time::Duration;
 
 use fastsecagg_net::{
-    self as net, ClientOptions, Context, Fault, FaultAction, Identity, Monitor, ServerOptions,
-    Submission,
+    self as net, ClientOptions, Context, Fault, FaultAction, Identity, Monitor, Roster,
+    ServerOptions, Submission,
 };
 use pyo3::prelude::*;
 use tokio::runtime::{Builder, Runtime};
@@ -51,6 +51,9 @@ struct Hosting {
     identity: Option<PathBuf>,
     open: bool,
     iterations: Option<u64>,
+    first_iteration: u64,
+    resume: Option<PathBuf>,
+    grace: Option<f64>,
     relay_memory: usize,
     spool_dir: Option<PathBuf>,
 }
@@ -70,12 +73,19 @@ impl Server {
     #[new]
     fn new(
         py: Python<'_>,
-        clients: usize,
+        clients: Option<usize>,
         template: Vec<Spec>,
         settings: PySettings,
         hosting: Hosting,
     ) -> Result<Self> {
-        let plan = settings.plan(py, clients, &template)?;
+        let seats = match (clients, &settings.roster) {
+            (Some(clients), _) => clients,
+            (None, Some(roster)) => net::keys::load::<Roster>(roster)?.size(),
+            (None, None) => {
+                return Err(invalid("`clients` is required, unless there is a `roster`"));
+            }
+        };
+        let plan = settings.plan(py, seats, &template)?;
         let mut options = ServerOptions::default();
         options.identity = hosting
             .identity
@@ -84,6 +94,11 @@ impl Server {
             .transpose()?;
         options.open = hosting.open;
         options.iterations = hosting.iterations;
+        options.first_iteration = hosting.first_iteration;
+        options.resume = hosting.resume;
+        options.grace = hosting.grace.map(convert::seconds).transpose()?;
+        options.roster_file = settings.roster.clone();
+        options.clients_follow_roster = clients.is_none();
         options.relay_memory = hosting.relay_memory;
         options.spool_dir = hosting.spool_dir.unwrap_or(options.spool_dir);
         let runtime = Builder::new_multi_thread()
@@ -110,6 +125,16 @@ impl Server {
             .ok_or_else(|| invalid("the server is closed"))?;
         let outcome = wait(py, &self.runtime, server.aggregate())?;
         convert::outcome(py, &outcome.aggregated, &outcome.report)
+    }
+
+    fn next_iteration(&self) -> Result<Option<u64>> {
+        Ok(exclusive(&self.server)?
+            .as_ref()
+            .and_then(net::Server::next_iteration))
+    }
+
+    fn take_warning(&self) -> Option<String> {
+        exclusive(&self.server).ok()?.as_mut()?.take_warning()
     }
 
     fn close(&self, py: Python<'_>) -> Result<()> {
@@ -170,6 +195,7 @@ impl Client {
         options.connect_timeout = convert::seconds(given.connect_timeout)?;
         options.wait_timeout = convert::seconds(given.wait_timeout)?;
         options.state_dir = given.state_dir;
+        options.roster_file = policy.roster.clone();
         if given.allow_resubmit {
             options.resubmit = net::Resubmit::Allow;
         }

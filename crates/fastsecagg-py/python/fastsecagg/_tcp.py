@@ -8,7 +8,7 @@ from typing import Any, Literal
 from . import _native
 from ._arrays import outcome_of, template_of, update_of, whole
 from ._wording import in_python
-from .errors import InputError, UpdateWarning
+from .errors import InputError, SettingsError, UpdateWarning
 from .results import Completion, Outcome
 from .settings import Path, Settings
 
@@ -19,42 +19,63 @@ class Server:
     ``template`` is an update, whose values are not used, or a number of floats. ``identity`` and
     the setting ``roster`` turn on roster mode; without them, an address that is not loopback needs
     ``open=True``. With ``iterations``, a client that comes too late for the last is told at once.
+
+    The roster is read again before each aggregation, and without ``clients`` it sets their number.
+    ``resume`` is a file that keeps the run's progress across restarts. ``grace`` is in seconds.
     """
 
     def __init__(
         self,
-        clients: int,
-        template: Any,
+        clients: int | None = None,
+        template: Any = None,
         settings: Settings | None = None,
         *,
         listen: str = "127.0.0.1:7878",
         identity: Path | None = None,
         open: bool = False,
         iterations: int | None = None,
+        first_iteration: int = 1,
+        resume: Path | None = None,
+        grace: float | None = None,
         relay_memory: int = 128 << 20,
         spool_dir: Path | None = None,
         **changes: Any,
     ) -> None:
+        if template is None:
+            raise SettingsError("`template` is required: an update, or a number of floats")
         specs, self._rebuild = template_of(template)
         hosting = dict(
             listen=listen,
             identity=identity,
             open=open,
             iterations=iterations,
+            first_iteration=whole("first_iteration", first_iteration),
+            resume=resume,
+            grace=grace,
             relay_memory=relay_memory,
             spool_dir=spool_dir,
         )
         settings = replace(settings or Settings(), **changes)
-        self._server = _native.Server(whole("clients", clients), specs, settings, hosting)
+        seats = None if clients is None else whole("clients", clients)
+        self._server = _native.Server(seats, specs, settings, hosting)
 
     @property
     def address(self) -> str:
         """``HOST:PORT``, with the real port if 0 was asked for."""
         return self._server.address
 
+    @property
+    def next_iteration(self) -> int | None:
+        """The number of the next aggregation, or ``None`` once ``iterations`` have been run."""
+        return self._server.next_iteration()
+
     def aggregate(self) -> Outcome:
         """Wait for the clients and return their aggregate, or raise ``AbortedError``."""
-        raw = self._server.aggregate()
+        try:
+            raw = self._server.aggregate()
+        finally:
+            if warning := self._server.take_warning():
+                warnings.warn(in_python(warning), UpdateWarning, stacklevel=2)
         if raw["warning"]:
             warnings.warn(raw["warning"], UpdateWarning, stacklevel=2)
         return outcome_of(raw, self._rebuild)
@@ -72,6 +93,8 @@ class Server:
 
 class Client:
     """Connects when first used, and stays connected between aggregations.
+
+    It reconnects by itself while no share of the present update has left.
 
     The arguments are the client's flags of the same names. ``identity``, ``roster`` and
     ``server_key`` are files, and together turn on roster mode. Timeouts are in seconds.

@@ -34,6 +34,8 @@ class Report:
     rounds: list[Round]
     outdated: list[str] = field(default_factory=list)
     """Clients of release 0.1 in a weighted aggregation, whose weights the result can give away."""
+    absent: list[str] = field(default_factory=list)
+    """The roster's members, or earlier iterations' clients, who did not come."""
 
 
 @dataclass(frozen=True)
