@@ -86,7 +86,7 @@ impl Desk {
                     &format!(". {never_came} never came; start every client within `join_timeout`")
             }
         }
-        if quorum > parameters.privacy() + 2 {
+        if remaining >= parameters.privacy() + 2 {
             reason += ". To tolerate more, raise `dropouts`";
         }
         Some(reason)
