@@ -20,6 +20,10 @@ impl RosterFile {
         })
     }
 
+    pub fn has_been_read(&self) -> bool {
+        self.seen.is_some()
+    }
+
     /// Hands the roster to `apply` if the file has changed. A bad edit gets one warning, which is
     /// also returned, and changes nothing.
     pub fn reload(

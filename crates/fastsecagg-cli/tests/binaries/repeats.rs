@@ -274,3 +274,50 @@ fn restarting_a_client_does_not_reopen_the_search() {
         ["yes"; 4]
     );
 }
+
+#[test]
+fn a_roster_that_was_short_for_a_while_leaves_no_lower_policy() {
+    let (site, liar) = lied_to();
+    let mut client = member(
+        &site,
+        0,
+        &format!("{NUMBERED} --roster everyone.txt --iterations 1"),
+    );
+    let mut guest = liar.guest();
+    guest.asks().unwrap();
+    let everyone = site.text("everyone.txt");
+    site.write("everyone.txt", site.text("roster.txt"));
+    liar.offer(&mut guest, 1, &liar.settings).seated();
+    site.write("everyone.txt", everyone);
+    drop(guest);
+
+    assert!(
+        offer(&liar, &mut liar.guest(), 1)
+            .declined()
+            .contains("requires 7")
+    );
+    assert!(!client.has_ended());
+}
+
+#[test]
+fn every_iteration_gets_one_final_report() {
+    let (site, liar) = lied_to();
+    let _client = member(
+        &site,
+        0,
+        &format!("{NUMBERED} --report r{{iteration}}.json"),
+    );
+    let mut guest = liar.guest();
+    offer(&liar, &mut guest, 1).seated();
+    drop(guest);
+    let mut guest = liar.guest();
+    guest.asks().unwrap();
+    assert!(!site.path("r1.json").exists());
+    liar.offer(&mut guest, 4, &liar.settings).seated();
+    for iteration in 1..=3 {
+        assert_eq!(
+            site.json(&format!("r{iteration}.json"))["status"],
+            "aborted"
+        );
+    }
+}

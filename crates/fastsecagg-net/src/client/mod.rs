@@ -266,7 +266,15 @@ impl Client {
         let Some(file) = &mut self.roster_file else {
             return;
         };
-        let warning = file.reload(|roster| driver::set_roster(&mut lock(&self.machine), roster));
+        let is_first = !file.has_been_read();
+        let warning = file.reload(|roster| {
+            let size = roster.size();
+            driver::set_roster(&mut lock(&self.machine), roster)?;
+            if !is_first {
+                tracing::info!("the roster has changed, and lists {size} members");
+            }
+            Ok(())
+        });
         self.warning = warning.or(self.warning.take());
     }
 

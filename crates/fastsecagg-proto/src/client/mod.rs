@@ -67,7 +67,9 @@ impl Client {
         rng: &mut impl CryptoRng,
     ) -> Result<Session, Error> {
         let input = offer.admit(&self.settings, &mut self.answered, update, weight, context)?;
-        Arc::make_mut(&mut self.settings).catch_up(offer.plan().clients());
+        if self.settings.is_behind(offer.plan().clients()) {
+            Arc::make_mut(&mut self.settings).catch_up();
+        }
         let keyring = self.keys.next(self.settings.rekey_every, rng);
         let mut seat = self.seat(offer);
         let advertised = Advertised::send(&mut seat, input, context, keyring, rng);

@@ -1,5 +1,7 @@
 //! Who a client is, and what it accepts.
 
+use std::collections::HashSet;
+
 use rand::CryptoRng;
 
 use crate::error::ensure;
@@ -10,9 +12,11 @@ use crate::{Error, Identity, Roster};
 struct Membership {
     identity: Identity,
     roster: Roster,
-    /// The size that the default policy goes by. After members are added it stays as it was until
-    /// the server has them too, so that the copies of a roster need not all change at once.
-    policy_size: usize,
+    /// The names that the default policy counts: those listed at the start, or when a server
+    /// offered a seat for everyone. A new member counts only then, so that the copies of a roster
+    /// need not all change at once. No name is forgotten, so a roster that was short for a while
+    /// leaves no lower policy behind.
+    established: HashSet<String>,
 }
 
 /// Who a client is and what it accepts.
@@ -70,7 +74,7 @@ impl ClientSettings {
         let mut settings = Self::open(name)?;
         settings.membership = Some(Membership {
             identity,
-            policy_size: roster.size(),
+            established: roster.names().map(str::to_owned).collect(),
             roster,
         });
         Ok(settings)
@@ -89,9 +93,17 @@ impl ClientSettings {
     }
 
     pub(super) fn policy_size(&self) -> Option<usize> {
-        self.membership
-            .as_ref()
-            .map(|membership| membership.policy_size)
+        let Membership {
+            roster,
+            established,
+            ..
+        } = self.membership.as_ref()?;
+        Some(
+            roster
+                .names()
+                .filter(|name| established.contains(*name))
+                .count(),
+        )
     }
 
     /// Does nothing in open mode.
@@ -100,16 +112,36 @@ impl ClientSettings {
             return Ok(());
         };
         Self::member(membership.identity.clone(), roster.clone())?;
-        membership.policy_size = membership.policy_size.min(roster.size());
+        // New names count at once as far as they replace others, so that the policy does not fall.
+        let kept: HashSet<&str> = roster.names().collect();
+        let mut lost = membership
+            .roster
+            .names()
+            .filter(|name| !kept.contains(name))
+            .count();
+        for name in roster.names() {
+            if lost > 0 && membership.established.insert(name.into()) {
+                lost -= 1;
+            }
+        }
         membership.roster = roster;
         Ok(())
     }
 
-    /// Notes an offer of this many seats. The policy never falls back from what a server has met.
-    pub(super) fn catch_up(&mut self, clients: usize) {
-        if let Some(membership) = &mut self.membership {
-            membership.policy_size =
-                clients.clamp(membership.policy_size, membership.roster.size());
+    /// Whether an offer of this many seats shows that the server has caught up with new members.
+    pub(super) fn is_behind(&self, clients: usize) -> bool {
+        let size = self.roster().map(Roster::size);
+        size != self.policy_size() && size <= Some(clients)
+    }
+
+    pub(super) fn catch_up(&mut self) {
+        if let Some(Membership {
+            roster,
+            established,
+            ..
+        }) = &mut self.membership
+        {
+            established.extend(roster.names().map(str::to_owned));
         }
     }
 

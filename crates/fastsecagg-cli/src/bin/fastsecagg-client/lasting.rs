@@ -8,7 +8,10 @@ use fastsecagg_net::{Client, Dismissal, Error, ProtocolError};
 
 use crate::flags::ClientFlags;
 use crate::retry::{PAUSE, Retry};
-use crate::turn::{Setback, Turn};
+use crate::turn::{Ended, Setback, Turn, report_miss, write_report};
+
+/// The most reports for one run of missed iterations, whose length the server chooses.
+const MOST_REPORTS: u64 = 1000;
 
 /// The iterations from the first that this client was offered.
 #[derive(Default)]
@@ -26,7 +29,7 @@ struct Tally {
 
 impl Tally {
     /// The iterations before this one have gone by.
-    fn reach(&mut self, iteration: u64) {
+    fn reach(&mut self, iteration: u64, flags: &ClientFlags) -> Result {
         let excuse = self.excuse.take();
         if let Some(next) = self
             .next
@@ -37,7 +40,11 @@ impl Tally {
             let excuse = excuse.as_deref().unwrap_or("it began without this client");
             self.latest_miss = format!("in iteration {}: {excuse}", iteration - 1);
             tracing::warn!(count = iteration - next, "missed {}", self.latest_miss);
+            for missed in next.max(iteration.saturating_sub(MOST_REPORTS))..iteration {
+                report_miss(flags, missed, excuse)?;
+            }
         }
+        Ok(())
     }
 
     fn record(&mut self, iteration: u64, setback: Option<Setback>) {
@@ -117,18 +124,19 @@ impl Run<'_> {
             };
             let iteration = invitation.offer().iteration();
             self.last = invitation.offer().last_iteration();
-            self.tally.reach(iteration);
+            self.tally.reach(iteration, self.flags)?;
             let turn = Turn {
                 flags: self.flags,
                 status,
                 early: None,
             };
-            let setback = turn.take(invitation).await?;
+            let Ended { setback, report } = turn.take(invitation).await?;
 
             let is_unspent = self.client.last_upload() == earlier_upload;
             let mut is_over = self.last == Some(iteration);
             match setback {
                 Some(Setback::Aggregation(error)) if self.is_for_good(&error) => {
+                    write_report(self.flags, &report)?;
                     return Err(error.into());
                 }
                 Some(Setback::Aggregation(error)) if error.is_interruption() && is_unspent => {
@@ -142,6 +150,8 @@ impl Run<'_> {
                 Some(Setback::Aggregation(ref error)) => is_over |= has_finished(error),
                 _ => {}
             }
+            // Only now is it final: a trainer may be waiting for it.
+            write_report(self.flags, &report)?;
             self.tally.record(iteration, setback);
             self.retry = Retry::default();
             self.client.skip_to(iteration.saturating_add(1));
@@ -164,8 +174,7 @@ impl Run<'_> {
             None if is_too_late || error.dismissal() == Some(Dismissal::Closing) => Ok(()),
             Some(last) if is_too_late => {
                 self.tally.excuse.get_or_insert(error.to_string());
-                self.tally.reach(last.saturating_add(1));
-                Ok(())
+                self.tally.reach(last.saturating_add(1), self.flags)
             }
             _ => Err(self.retry.explain(error)),
         }

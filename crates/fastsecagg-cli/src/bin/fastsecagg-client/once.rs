@@ -5,7 +5,7 @@ use fastsecagg_net::{Client, Tensors};
 
 use crate::flags::ClientFlags;
 use crate::retry::Retry;
-use crate::turn::{Setback, Turn};
+use crate::turn::{Setback, Turn, write_report};
 
 pub async fn run(flags: &ClientFlags, mut client: Client, early: Option<Tensors>) -> Result {
     let mut retry = Retry::default();
@@ -31,7 +31,9 @@ pub async fn run(flags: &ClientFlags, mut client: Client, early: Option<Tensors>
             return Err(Failure::Aborted(format!("{reason}; it was not sent")));
         }
 
-        let error = match turn.take(invitation).await? {
+        let ended = turn.take(invitation).await?;
+        write_report(flags, &ended.report)?;
+        let error = match ended.setback {
             None => return Ok(()),
             Some(Setback::File(failure)) => return Err(failure),
             Some(Setback::Aggregation(error)) => error,

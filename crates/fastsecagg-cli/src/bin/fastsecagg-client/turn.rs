@@ -38,6 +38,28 @@ impl From<Setback> for Failure {
     }
 }
 
+pub struct Ended {
+    /// `None` if the update counts.
+    pub setback: Option<Setback>,
+    pub report: ClientReport,
+}
+
+pub fn write_report(flags: &ClientFlags, report: &ClientReport) -> Result {
+    let Some(pattern) = &flags.report else {
+        return Ok(());
+    };
+    write_json(&numbered(pattern, report.iteration), report).map_err(Failure::other)
+}
+
+/// For an iteration that went by without an offer.
+pub fn report_miss(flags: &ClientFlags, iteration: u64, reason: &str) -> Result {
+    let setback = Setback::File(Failure::Aborted(reason.into()));
+    write_report(
+        flags,
+        &report(iteration, &Err(setback), &ClientStatus::default()),
+    )
+}
+
 pub struct Turn<'a> {
     pub flags: &'a ClientFlags,
     pub status: watch::Receiver<ClientStatus>,
@@ -46,8 +68,8 @@ pub struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    /// `None` if the update counts. An error is one that no later aggregation would mend.
-    pub async fn take(mut self, invitation: Invitation<'_>) -> Result<Option<Setback>> {
+    /// An error is one that no later aggregation would mend.
+    pub async fn take(mut self, invitation: Invitation<'_>) -> Result<Ended> {
         let offer = invitation.offer().clone();
         self.status.mark_unchanged();
         let ended = self.answer(invitation, &offer).await?;
@@ -59,11 +81,10 @@ impl Turn<'_> {
         if let Ok(completion) = &ended {
             self.keep(completion, &status)?;
         }
-        if let Some(pattern) = &self.flags.report {
-            let report = report(offer.iteration(), &ended, &status);
-            write_json(&numbered(pattern, offer.iteration()), &report).map_err(Failure::other)?;
-        }
-        Ok(ended.err())
+        Ok(Ended {
+            report: report(offer.iteration(), &ended, &status),
+            setback: ended.err(),
+        })
     }
 
     async fn answer(

@@ -26,6 +26,12 @@ pub async fn run(
     };
     if first > flags.first_iteration {
         tracing::info!("resuming at iteration {first} of {last}");
+        if !numbered(output, first - 1).exists() {
+            tracing::warn!(
+                "iteration {} has no result, and its number is not used again",
+                first - 1
+            );
+        }
     }
     if output.contains(ITERATION) {
         warn_of_overwriting(output, first, last);

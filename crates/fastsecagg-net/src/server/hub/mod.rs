@@ -53,6 +53,8 @@ pub(super) struct State {
     attendance: Attendance,
     grace: Option<Duration>,
     patience: Patience,
+    /// See [`Patience`].
+    refusals: u32,
     /// Who did not come to the current aggregation, once Round 0 has ended.
     pub absent: Vec<String>,
     /// About the latest bad edit of the roster, until it is taken.
@@ -98,7 +100,8 @@ impl Hub {
             retired: None,
             attendance: Attendance::new(&progress.away),
             grace: options.grace,
-            patience: Patience::new(options.grace, Duration::ZERO),
+            patience: Patience::new(options.grace, 0, Duration::ZERO),
+            refusals: 0,
             absent: Vec::new(),
             warning: None,
             links: BTreeMap::new(),

@@ -21,6 +21,9 @@ pub(super) struct Situation {
 /// Each time is when a condition began to hold.
 pub(super) struct Patience {
     grace: Option<Duration>,
+    /// The aggregations in a row before this one that too many clients declined. Each doubles the
+    /// wait before an abort, so that a mistake does not use up the run before anyone can mend it.
+    refusals: u32,
     /// When the join timeout began to count.
     start: Duration,
     first_seat: Option<Duration>,
@@ -34,8 +37,9 @@ fn track(since: &mut Option<Duration>, holds: bool, now: Duration) {
 }
 
 impl Patience {
-    pub fn new(grace: Option<Duration>, now: Duration) -> Self {
+    pub fn new(grace: Option<Duration>, refusals: u32, now: Duration) -> Self {
         Self {
+            refusals,
             grace,
             start: now,
             first_seat: None,
@@ -74,9 +78,11 @@ impl Patience {
             return None;
         }
 
+        let doublings = if hopeless { self.refusals.min(30) } else { 0 };
         let timeouts = [
             Some(self.start + plan.join_timeout()),
-            self.nothing_to_wait_for.map(|since| since + MOMENT),
+            self.nothing_to_wait_for
+                .map(|since| since + MOMENT * (1 << doublings)),
             self.quorum
                 .zip(self.grace)
                 .map(|(since, grace)| since.saturating_add(grace)),
@@ -97,7 +103,7 @@ mod tests {
     /// Each step is the time, and the clients who are ready, training, expected and away.
     fn deadline_after(grace: Option<u64>, has_outdated: bool, steps: &[[u64; 5]]) -> Option<f64> {
         let plan = Plan::new(&Settings::new(10, Schema::vector(1).unwrap())).unwrap();
-        let mut patience = Patience::new(grace.map(Duration::from_secs), Duration::ZERO);
+        let mut patience = Patience::new(grace.map(Duration::from_secs), 0, Duration::ZERO);
         let mut deadline = None;
         for step in steps {
             let [seconds, ready, training, expected, away] = step.map(|count| count as usize);
@@ -144,6 +150,21 @@ mod tests {
             deadline_after(None, false, &[[50, 0, 10, 0, 0], [51, 0, 0, 0, 10]]),
             Some(350.0)
         );
+    }
+
+    #[test]
+    fn a_cohort_that_keeps_declining_uses_up_iterations_ever_more_slowly() {
+        let plan = Plan::new(&Settings::new(10, Schema::vector(1).unwrap())).unwrap();
+        let nobody = Situation {
+            ready: 0,
+            others: Outlook::default(),
+            has_outdated: false,
+        };
+        let wait = |refusals| {
+            Patience::new(None, refusals, Duration::ZERO).deadline(&plan, nobody, Duration::ZERO)
+        };
+        assert_eq!(wait(4), Some(Duration::from_secs(8)));
+        assert_eq!(wait(u32::MAX), Some(plan.join_timeout()));
     }
 
     #[test]

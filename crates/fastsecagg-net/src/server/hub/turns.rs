@@ -72,7 +72,7 @@ impl State {
             machine.follow(previous);
         }
         self.machine = Some(machine);
-        self.patience = Patience::new(self.grace, now);
+        self.patience = Patience::new(self.grace, self.refusals, now);
         tracing::info!(iteration, "waiting for {} clients", self.plan.clients());
         if let Some(reason) = self.stopped.clone() {
             self.drive(|machine, now| machine.abort(&reason, now));
@@ -223,6 +223,13 @@ impl State {
         }
         self.forget_old_names();
         let Some(machine) = &self.machine else { return };
+        let report = machine.report();
+        let was_refused = report.abort.is_some() && report.dropped.len() > self.plan.dropouts();
+        self.refusals = if was_refused {
+            self.refusals.saturating_add(1)
+        } else {
+            0
+        };
         self.absent = self
             .attendance
             .close(machine.report(), &presences(&self.links, Some(machine)));

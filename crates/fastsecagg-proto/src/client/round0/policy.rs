@@ -29,7 +29,8 @@ pub(super) fn check(settings: &ClientSettings, offered: &Parameters) -> Result<(
         clients >= least_clients,
         Policy,
         "the server offers {clients} clients and this client requires {least_clients}{why}; raise \
-         the server's `clients`, or lower `min_clients` if you accept that"
+         the server's `clients`, or lower `min_clients` if you accept that. If a member has left, \
+         take it off this client's `roster`"
     );
 
     let privacy = offered.privacy();
