@@ -174,7 +174,7 @@ impl Soak {
                     self.act(Action::StartClient(GUEST));
                 }
             }
-            Action::SpoilRoster if self.all_have_started() => {
+            Action::SpoilRoster if self.all_are_admitted() => {
                 self.is_roster_spoilt = true;
                 self.write_roster("half a line");
                 self.later(400, Action::MendRoster);
@@ -191,11 +191,11 @@ impl Soak {
         }
     }
 
-    fn all_have_started(&self) -> bool {
+    fn all_are_admitted(&self) -> bool {
         self.clients
             .iter()
             .flatten()
-            .all(|client| client.log().contains("starting"))
+            .all(|client| client.log().contains("uploading"))
     }
 
     fn write_roster(&self, text: &str) {
