@@ -235,6 +235,6 @@ def test_roster_mode_and_policy_come_from_the_nodes_own_config(tmp_path):
 def test_messages_name_flowers_arguments(caplog):
     with pytest.raises(fsa.SettingsError, match=r"^`clipping_range` is a positive.*not 0.0$"):
         fit_round(LocalGrid(legacy_apps()), FastSecAggWorkflow(clipping_range=0), MODEL)
-    with pytest.raises(fsa.AbortedError, match="commonest cause.*outside `clipping_range`"):
+    with pytest.raises(fsa.AbortedError, match=r"commonest cause.*outside `clipping_range`"):
         fit_round(LocalGrid(legacy_apps()), FastSecAggWorkflow(clipping_range=0.5), MODEL)
     assert "or pass the mod's clip=True" in caplog.text and "--" not in caplog.text
