@@ -21,6 +21,8 @@ compile_error!("tensor data is handled as little-endian memory");
 
 #[cfg(feature = "unstable")]
 pub mod codec;
+#[cfg(any(test, feature = "unstable"))]
+mod columns;
 mod dtype;
 mod encoding;
 mod error;

@@ -1,6 +1,6 @@
 //! Tensors with their values.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 
 use bytes::Bytes;
@@ -122,13 +122,28 @@ impl fmt::Debug for Tensor {
 }
 
 /// An update or an aggregate: tensors in order, with distinct names.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Tensors(Vec<Tensor>);
+///
+/// `==` and `Debug` cover the tensors alone, and not what their file said about them.
+#[derive(Clone)]
+pub struct Tensors {
+    tensors: Vec<Tensor>,
+    metadata: BTreeMap<String, String>,
+    /// Distinct names for the two or more columns of a lone tensor that was read from text.
+    pub(crate) columns: Option<Vec<String>>,
+}
 
 impl Tensors {
+    fn unchecked(tensors: Vec<Tensor>) -> Self {
+        Self {
+            tensors,
+            metadata: BTreeMap::new(),
+            columns: None,
+        }
+    }
+
     /// Checks what [`Schema::new`] checks.
     pub fn new(tensors: Vec<Tensor>) -> Result<Self, Error> {
-        let tensors = Self(tensors);
+        let tensors = Self::unchecked(tensors);
         Schema::new(tensors.schema().0)?;
         Ok(tensors)
     }
@@ -152,29 +167,46 @@ impl Tensors {
             };
             tensors.push(Tensor::from_bytes(spec.clone(), data.split_to(size))?);
         }
-        Ok(Self(tensors))
+        Ok(Self::unchecked(tensors))
     }
 
     /// The tensors in order.
     pub fn as_slice(&self) -> &[Tensor] {
-        &self.0
+        &self.tensors
+    }
+
+    /// The `__metadata__` of a safetensors file. Other formats have none.
+    pub fn metadata(&self) -> &BTreeMap<String, String> {
+        &self.metadata
+    }
+
+    /// These tensors with this metadata in place of their own.
+    pub fn with_metadata(self, metadata: BTreeMap<String, String>) -> Self {
+        Self { metadata, ..self }
     }
 
     /// The tensor of this name.
     pub fn get(&self, name: &str) -> Option<&Tensor> {
-        self.0.iter().find(|tensor| tensor.spec.name() == name)
+        self.tensors
+            .iter()
+            .find(|tensor| tensor.spec.name() == name)
     }
 
     /// The names, types and shapes.
     pub fn schema(&self) -> Schema {
-        Schema(self.0.iter().map(|tensor| tensor.spec.clone()).collect())
+        Schema(
+            self.tensors
+                .iter()
+                .map(|tensor| tensor.spec.clone())
+                .collect(),
+        )
     }
 
     /// These tensors in the template's order, matched by name. Types may differ from the
     /// template's. A lone tensor matches a lone tensor if either has no name.
     pub(crate) fn arrange(&self, template: &Schema) -> Result<Vec<Tensor>, Error> {
         let mut by_name: HashMap<&str, &Tensor> =
-            self.0.iter().map(|t| (t.spec.name(), t)).collect();
+            self.tensors.iter().map(|t| (t.spec.name(), t)).collect();
         if let [tensor] = self.as_slice()
             && let [wanted] = template.specs()
             && (tensor.spec.name().is_empty() || wanted.name().is_empty())
@@ -199,8 +231,8 @@ impl Tensors {
                     ));
                 }
                 None => {
-                    let count = self.0.len();
-                    let first = &self.0[0].spec;
+                    let count = self.tensors.len();
+                    let first = &self.tensors[0].spec;
                     return mismatch(format!(
                         "{label} of shape {shape} is missing from the input, which has \
                          {count} in all and starts with {} of shape {}",
@@ -221,5 +253,17 @@ impl Tensors {
             )),
             None => Ok(arranged),
         }
+    }
+}
+
+impl PartialEq for Tensors {
+    fn eq(&self, other: &Self) -> bool {
+        self.tensors == other.tensors
+    }
+}
+
+impl fmt::Debug for Tensors {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Tensors").field(&self.tensors).finish()
     }
 }

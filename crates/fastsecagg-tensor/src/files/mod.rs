@@ -1,5 +1,6 @@
 //! Reading and writing tensors. The extension chooses the format, in either case:
 //! `.safetensors`, `.npz`, `.npy`, or text (`.csv`, `.tsv`, `.txt`).
+//! A `.safetensors.index.json` is read with its shards as one update.
 //!
 //! No reader allocates on the word of a header: sizes are checked against the bytes that are there.
 
@@ -7,6 +8,7 @@ mod atomic;
 mod npy;
 mod npz;
 mod safe;
+mod shards;
 mod table;
 mod text;
 
@@ -19,8 +21,10 @@ use crate::{DType, Error, Schema, TensorSpec, Tensors};
 pub use atomic::{check_writable, write_atomically};
 pub use text::read_text;
 
+/// The copies are needed because `save_file` refuses tensors that are tied or not contiguous.
 const SAVE_SAFETENSORS: &str = "pickles can run code and are never loaded; save the tensors with \
-    safetensors.torch.save_file(model.state_dict(), \"update.safetensors\") or numpy.savez";
+    safetensors.torch.save_file({k: v.contiguous().clone() for k, v in \
+    model.state_dict().items()}, \"update.safetensors\") or numpy.savez";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Format {
@@ -44,6 +48,12 @@ impl<T: std::fmt::Display> From<T> for Problem {
 }
 
 fn format_of(path: &Path) -> Result<Format, String> {
+    // Only `read` and `read_like` follow an index, and they do not ask here.
+    if shards::is_index(path) {
+        return Err(
+            "an index of shards can only be read; use a name that ends in .safetensors".into(),
+        );
+    }
     let extension = path
         .extension()
         .unwrap_or_default()
@@ -63,26 +73,33 @@ fn format_of(path: &Path) -> Result<Format, String> {
 
 /// Reads a file.
 pub fn read(path: &Path) -> Result<Tensors, Error> {
-    parse(path, load(path)?, None)
+    read_expecting(path, None)
 }
 
 /// Reads a file. Where text has two readings, takes the one with as many values as `template`.
 pub fn read_like(path: &Path, template: &Schema) -> Result<Tensors, Error> {
-    parse(path, load(path)?, Some(template.count()))
+    read_expecting(path, Some(template.count()))
 }
 
-fn load(path: &Path) -> Result<Bytes, Error> {
+fn read_expecting(path: &Path, expected: Option<usize>) -> Result<Tensors, Error> {
     let failed = |cause: String| Error::Read {
         path: path.into(),
         cause,
     };
-    format_of(path).map_err(failed)?;
-    // A pipe or a device could block for ever, or never end.
-    let metadata = path.metadata().map_err(|error| failed(error.to_string()))?;
-    if !metadata.is_file() {
-        return Err(failed("it is not a regular file".into()));
+    if shards::is_index(path) {
+        return shards::read(path).map_err(failed);
     }
-    read_exactly(path, metadata.len()).map_err(|error| failed(error.to_string()))
+    format_of(path).map_err(failed)?;
+    parse(path, load(path).map_err(failed)?, expected)
+}
+
+fn load(path: &Path) -> Result<Bytes, String> {
+    // A pipe or a device could block for ever, or never end.
+    let metadata = path.metadata().map_err(|error| error.to_string())?;
+    if !metadata.is_file() {
+        return Err("it is not a regular file".into());
+    }
+    read_exactly(path, metadata.len()).map_err(|error| error.to_string())
 }
 
 fn read_exactly(path: &Path, size: u64) -> std::io::Result<Bytes> {
@@ -92,7 +109,8 @@ fn read_exactly(path: &Path, size: u64) -> std::io::Result<Bytes> {
     Ok(Bytes::from_owner(memory))
 }
 
-/// Reads bytes as the format that `path` names, for fuzzing.
+/// Reads bytes as the format that `path` names, for fuzzing. It opens no file, so it refuses an
+/// index of shards.
 #[cfg(feature = "unstable")]
 pub fn read_bytes(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<Tensors, Error> {
     parse(path, bytes, expected)
@@ -115,13 +133,12 @@ fn parse_format(path: &Path, bytes: Bytes, expected: Option<usize>) -> Result<Te
     if bytes.is_empty() {
         return Err("the file is empty".into());
     }
-    let tensors = match format_of(path)? {
-        Format::Safetensors => safe::read(&bytes)?,
-        Format::Npz => npz::read(&bytes)?,
-        Format::Npy => vec![npy::read("", bytes)?],
-        Format::Text(_) => vec![table::read(&text::decode(&bytes), expected)?],
-    };
-    Ok(Tensors::new(tensors)?)
+    match format_of(path)? {
+        Format::Safetensors => safe::read(&bytes),
+        Format::Npz => Ok(Tensors::new(npz::read(&bytes)?)?),
+        Format::Npy => Ok(Tensors::new(vec![npy::read("", bytes)?])?),
+        Format::Text(_) => table::read(&text::decode(&bytes), expected),
+    }
 }
 
 /// Checks that the format that `path` names can hold these names, shapes and types.
@@ -164,16 +181,16 @@ fn check_specs(format: Format, specs: &[TensorSpec]) -> Result<(), String> {
     Ok(())
 }
 
-/// Writes a file whole, or leaves the old one as it was.
+/// Writes a file whole, or leaves the old one as it was. Only `.safetensors` keeps metadata.
 pub fn write(path: &Path, tensors: &Tensors) -> Result<(), Error> {
     check_format(path, &tensors.schema())?;
-    let tensors = tensors.as_slice();
+    let list = tensors.as_slice();
     write_atomically(path, |out| {
         match format_of(path).map_err(std::io::Error::other)? {
             Format::Safetensors => safe::write(out, tensors),
-            Format::Npz => npz::write(out, tensors),
-            Format::Npy => npy::write(out, &tensors[0]),
-            Format::Text(delimiter) => table::write(out, &tensors[0], delimiter),
+            Format::Npz => npz::write(out, list),
+            Format::Npy => npy::write(out, &list[0]),
+            Format::Text(delimiter) => table::write(out, &list[0], delimiter),
         }
     })
 }

@@ -1,6 +1,7 @@
 //! `.safetensors`, through the `safetensors` crate.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use bytes::Bytes;
@@ -8,7 +9,7 @@ use safetensors::tensor::{Metadata, TensorInfo};
 use safetensors::{Dtype, SafeTensors};
 
 use super::{Problem, stored_name};
-use crate::{DType, Tensor, TensorSpec};
+use crate::{DType, Tensor, TensorSpec, Tensors};
 
 const TYPES: [(DType, Dtype); 13] = [
     (DType::Bool, Dtype::BOOL),
@@ -26,13 +27,16 @@ const TYPES: [(DType, Dtype); 13] = [
     (DType::F64, Dtype::F64),
 ];
 
+/// Readers refuse a longer header.
+const MAX_HEADER_BYTES: usize = 100_000_000;
+
 const DAMAGED: &str = "it is truncated, damaged or not a safetensors file";
 
-pub(super) fn read(bytes: &Bytes) -> Result<Vec<Tensor>, Problem> {
-    let (header_len, metadata) = SafeTensors::read_metadata(bytes)
+pub(super) fn read(bytes: &Bytes) -> Result<Tensors, Problem> {
+    let (header_len, header) = SafeTensors::read_metadata(bytes)
         .map_err(|error| format!("{DAMAGED} ({})", error.to_string().escape_debug()))?;
     let data = bytes.slice(8 + header_len..);
-    let mut entries: Vec<_> = metadata.tensors().into_iter().collect();
+    let mut entries: Vec<_> = header.tensors().into_iter().collect();
     entries.sort_by(|(a_name, a), (b_name, b)| {
         a.data_offsets
             .cmp(&b.data_offsets)
@@ -42,7 +46,8 @@ pub(super) fn read(bytes: &Bytes) -> Result<Vec<Tensor>, Problem> {
     for (name, info) in entries {
         tensors.push(read_tensor(&name, info, &data)?);
     }
-    Ok(tensors)
+    let metadata = header.metadata().clone().into_iter().flatten().collect();
+    Ok(Tensors::new(tensors)?.with_metadata(metadata))
 }
 
 fn read_tensor(name: &str, info: &TensorInfo, data: &Bytes) -> Result<Tensor, Problem> {
@@ -73,8 +78,8 @@ fn are_aligned(tensors: &[&Tensor]) -> bool {
 
 /// The crate's own writer sorts by name. This keeps the tensors' order, unless that would leave
 /// one unaligned, which PyTorch cannot map: then wider types go first.
-pub(super) fn write(out: &mut dyn Write, tensors: &[Tensor]) -> io::Result<()> {
-    let mut tensors: Vec<&Tensor> = tensors.iter().collect();
+pub(super) fn write(out: &mut dyn Write, update: &Tensors) -> io::Result<()> {
+    let mut tensors: Vec<&Tensor> = update.as_slice().iter().collect();
     if !are_aligned(&tensors) {
         tensors.sort_by_key(|tensor| Reverse(tensor.spec().dtype().size()));
     }
@@ -93,12 +98,33 @@ pub(super) fn write(out: &mut dyn Write, tensors: &[Tensor]) -> io::Result<()> {
         };
         entries.push((stored_name(tensor).to_owned(), info));
     }
-    let mut header = serde_json::to_vec(&Metadata::new(None, entries).map_err(io::Error::other)?)?;
-    header.resize(header.len().next_multiple_of(8), b' ');
+    let header = header(entries, update.metadata())?;
     out.write_all(&(header.len() as u64).to_le_bytes())?;
     out.write_all(&header)?;
     for tensor in tensors {
         out.write_all(tensor.bytes())?;
     }
     Ok(())
+}
+
+fn header(
+    entries: Vec<(String, TensorInfo)>,
+    metadata: &BTreeMap<String, String>,
+) -> io::Result<Vec<u8>> {
+    let layout = Metadata::new(None, entries).map_err(io::Error::other)?;
+    let mut json = serde_json::to_value(layout)?;
+    // The crate would write the metadata in a hash map's order, which differs from run to run.
+    if let Some(fields) = json.as_object_mut()
+        && !metadata.is_empty()
+    {
+        fields.shift_insert(0, "__metadata__".into(), serde_json::to_value(metadata)?);
+    }
+    let mut header = serde_json::to_vec(&json)?;
+    header.resize(header.len().next_multiple_of(8), b' ');
+    if header.len() > MAX_HEADER_BYTES {
+        return Err(io::Error::other(
+            "the names and metadata exceed the 100 MB that safetensors allows; use .npz",
+        ));
+    }
+    Ok(header)
 }

@@ -1,5 +1,7 @@
 //! Dropping the rows and columns that label a table.
 
+use std::collections::HashSet;
+
 use super::{Problem, Row};
 
 /// Whether a cell is meant as a value, well formed or not. Those are never skipped as headings.
@@ -19,7 +21,8 @@ fn counts_from_zero(cells: &[String]) -> bool {
 }
 
 /// Drops titles and column names, and the index column under an unnamed first heading.
-pub(super) fn drop_headings(rows: &mut Vec<Row>, split_on_spaces: bool) {
+/// Returns the cells of the last heading row, less the one above the index.
+pub(super) fn drop_headings(rows: &mut Vec<Row>, split_on_spaces: bool) -> Option<Vec<String>> {
     let unnamed = |row: &Row| ["", "Unnamed: 0"].contains(&&*row.cells[0]);
     let is_heading = |row: &&Row| {
         let words = if split_on_spaces {
@@ -31,15 +34,25 @@ pub(super) fn drop_headings(rows: &mut Vec<Row>, split_on_spaces: bool) {
             || (unnamed(row) && counts_from_zero(&row.cells[1..]))
     };
     let headings = rows.iter().take_while(is_heading).count();
-    let indexed = rows
-        .drain(..headings)
-        .next_back()
-        .is_some_and(|row| unnamed(&row));
-    if indexed {
+    let mut last = rows.drain(..headings).next_back()?;
+    if unnamed(&last) {
+        last.cells.remove(0);
         for row in rows {
             row.cells.remove(0);
         }
     }
+    Some(last.cells)
+}
+
+/// Whether a heading gives each of several columns its own name. pandas' `0, 1, 2` names nothing.
+pub(super) fn names_columns(heading: &[String], width: usize) -> bool {
+    let mut seen = HashSet::new();
+    width >= 2
+        && heading.len() == width
+        && !counts_from_zero(heading)
+        && heading
+            .iter()
+            .all(|name| !name.is_empty() && seen.insert(name))
 }
 
 /// pandas heads unnamed columns `0, 1, 2`, which looks like data. It writes every float with a

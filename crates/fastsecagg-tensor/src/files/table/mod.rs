@@ -6,7 +6,7 @@ mod values;
 mod write;
 
 use super::Problem;
-use crate::Tensor;
+use crate::Tensors;
 use crate::tensor::Origin;
 pub(super) use write::write;
 
@@ -18,11 +18,11 @@ struct Row {
 }
 
 /// `expected` is the number of values in the template, where one is known.
-pub(super) fn read(text: &str, expected: Option<usize>) -> Result<Tensor, Problem> {
+pub(super) fn read(text: &str, expected: Option<usize>) -> Result<Tensors, Problem> {
     let lines = rows::content_lines(text);
     let delimiter = rows::choose_delimiter(&lines, expected)?;
     let mut rows = rows::split(&lines, delimiter.mark)?;
-    headings::drop_headings(&mut rows, delimiter.mark.is_none());
+    let heading = headings::drop_headings(&mut rows, delimiter.mark.is_none());
     let ambiguous_first_row = headings::drop_column_numbers(&mut rows, expected)?;
     let mut tensor = values::to_tensor(&rows, delimiter.mark == Some(';'))?;
     tensor.origin = if delimiter.ambiguous || ambiguous_first_row {
@@ -30,5 +30,8 @@ pub(super) fn read(text: &str, expected: Option<usize>) -> Result<Tensor, Proble
     } else {
         Origin::Text
     };
-    Ok(tensor)
+    let width = rows.first().map_or(0, |row| row.cells.len());
+    let mut tensors = Tensors::new(vec![tensor])?;
+    tensors.columns = heading.filter(|cells| headings::names_columns(cells, width));
+    Ok(tensors)
 }
