@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::parser::ValueSource;
-use clap::{Command, Parser};
+use clap::{ArgAction, Command, Parser};
 use fastsecagg_tensor::files::read_text;
 use toml::{Table, Value};
 
@@ -100,6 +100,14 @@ fn to_arguments(command: &Command, table: &Table) -> Result<Vec<String>> {
             }
             (Value::String(text), _) => flags.push(format!("{flag}={text}")),
             (Value::Integer(_) | Value::Float(_), _) => flags.push(format!("{flag}={value}")),
+            (Value::Array(items), _) if matches!(argument.get_action(), ArgAction::Append) => {
+                for item in items {
+                    let text = item.as_str().ok_or_else(|| {
+                        Failure::Usage(format!("{key} takes a list of quoted strings"))
+                    })?;
+                    flags.push(format!("{flag}={text}"));
+                }
+            }
             (Value::Array(pair), _) if pair.len() == 2 => {
                 flags.push(format!("{flag}={},{}", pair[0], pair[1]))
             }

@@ -1,10 +1,12 @@
 //! The server's flags, which `plan` and experiments share.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use fastsecagg_net::{
-    Aggregate, Cipher, LayoutKind, Roster, Schema, ServerOptions, Settings, files,
+    Aggregate, Cipher, LayoutKind, Roster, Schema, Selection, ServerOptions, Settings, TensorRange,
+    Tensors, files,
 };
 
 use crate::failure::{Failure, Result};
@@ -28,12 +30,23 @@ pub struct ServerFlags {
     pub listen: String,
     /// The number of seats [default: the roster's size, as that changes; otherwise required]
     #[arg(long, value_name = "N")]
+    #[arg(value_parser = values::whole::<usize>)]
     clients: Option<usize>,
     /// A file with the names, shapes and types of an update. Its values are not used
     #[arg(long, value_name = "FILE", conflicts_with = "length")]
     template: Option<PathBuf>,
+    /// The model that clients start from, in place of a template. Each mean becomes the next base
+    #[arg(long, value_name = "FILE", conflicts_with = "length")]
+    base: Option<PathBuf>,
+    /// Aggregate only the tensors that match, such as '*lora*'. Repeatable
+    #[arg(long, value_name = "PATTERN")]
+    only: Vec<String>,
+    /// Leave out the tensors that match. Repeatable
+    #[arg(long, value_name = "PATTERN")]
+    exclude: Vec<String>,
     /// In place of a template: an update is one float32 vector of this length
     #[arg(long, value_name = "L")]
+    #[arg(value_parser = values::whole::<usize>)]
     length: Option<usize>,
     /// Where the result goes (required): .safetensors, .npz, .npy, .csv, .tsv or .txt
     #[arg(long, value_name = "FILE")]
@@ -60,31 +73,31 @@ pub struct ServerFlags {
     #[arg(long, value_name = "FILE")]
     pub resume: Option<PathBuf>,
 
-    /// sum, or mean: weighted, over the included clients
-    #[arg(
-        long,
-        value_name = "KIND",
-        default_value = "sum",
-        help_heading = "Values"
-    )]
-    aggregate: Aggregate,
-    /// Floats lie in [-R, R]
+    /// sum, or mean: weighted, over the included clients [default: sum; mean with --base]
+    #[arg(long, value_name = "KIND", help_heading = "Values")]
+    aggregate: Option<Aggregate>,
+    /// Floats, or their changes from the base, lie in [-R, R]. auto is 8, and far more for small
+    /// tensors [default: 8; auto with --base]
     #[arg(
         long,
         value_name = "R",
-        default_value_t = 8.0,
         allow_hyphen_values = true,
         help_heading = "Values"
     )]
-    range: f64,
+    range: Option<Auto<f64>>,
+    /// The range of the tensors that match, at the same step. Repeatable; the last match wins
+    #[arg(long, value_name = "PATTERN=R", help_heading = "Values")]
+    tensor_range: Vec<TensorRange>,
     /// Floats are rounded to multiples of 2R / 2^B
     #[arg(long, value_name = "B", default_value_t = 22, help_heading = "Values")]
     bits: u32,
     /// Integers lie in [-R, R]. They are never rounded [default: their type's range]
     #[arg(long, value_name = "R", help_heading = "Values")]
+    #[arg(value_parser = values::whole::<u64>)]
     int_range: Option<u64>,
     /// The largest --weight that a client may have
     #[arg(long, value_name = "W", default_value_t = 1, help_heading = "Values")]
+    #[arg(value_parser = values::whole::<u64>)]
     max_weight: u64,
 
     /// Clients who may collude with the server [default: N/10, at least 1]
@@ -176,14 +189,32 @@ pub struct ServerFlags {
     pub log: LogFlags,
 }
 
+/// The settings, and what else the template's file says.
+pub struct Loaded {
+    pub settings: Settings,
+    pub metadata: BTreeMap<String, String>,
+    pub columns: Option<Vec<String>>,
+}
+
 impl ServerFlags {
     pub fn settings(&self) -> Result<Settings> {
-        let template = match (&self.template, self.length) {
-            (Some(path), _) => files::read(path)?.schema(),
+        Ok(self.load()?.settings)
+    }
+
+    pub fn load(&self) -> Result<Loaded> {
+        let base = self.base.as_deref().map(files::read).transpose()?;
+        let example = self
+            .template
+            .as_deref()
+            .map(files::read)
+            .transpose()?
+            .or(base.clone());
+        let template = match (&example, self.length) {
+            (Some(example), _) => example.schema(),
             (None, Some(length @ 1..)) => Schema::vector(length)?,
             _ => {
                 return Err(Failure::usage(
-                    "describe an update with --template FILE, or with --length L of 1 or more",
+                    "describe an update with --template FILE, or with --length L of 1 or more, or give a --base",
                 ));
             }
         };
@@ -205,8 +236,16 @@ impl ServerFlags {
         };
         let mut settings = Settings::new(clients, template);
         let encoding = &mut settings.encoding;
-        encoding.aggregate = self.aggregate;
-        encoding.range = self.range;
+        let usual = if base.is_some() {
+            Aggregate::Mean
+        } else {
+            Aggregate::Sum
+        };
+        encoding.aggregate = self.aggregate.unwrap_or(usual);
+        encoding.range = self
+            .range
+            .and_then(|range| range.choice)
+            .unwrap_or(encoding.range);
         encoding.bits = self.bits;
         encoding.int_range = self.int_range;
         encoding.max_weight = self.max_weight;
@@ -222,7 +261,25 @@ impl ServerFlags {
         settings.round_timeout = self.round_timeout;
         settings.roster = roster;
         settings.context = self.context.as_deref().map(keys::context).transpose()?;
-        Ok(settings)
+        settings.auto_range = self
+            .range
+            .map_or(base.is_some(), |range| range.choice.is_none());
+        settings.tensor_ranges = self.tensor_range.clone();
+        settings.selection = Selection::new(self.only.clone(), self.exclude.clone());
+        settings.base = base;
+        let metadata = example
+            .as_ref()
+            .map(|example| example.metadata().clone())
+            .unwrap_or_default();
+        let columns = example
+            .as_ref()
+            .and_then(Tensors::columns)
+            .map(<[String]>::to_vec);
+        Ok(Loaded {
+            settings,
+            metadata,
+            columns,
+        })
     }
 
     pub fn options(&self) -> Result<ServerOptions> {

@@ -18,9 +18,23 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
     Ok(size.as_u64())
 }
 
+/// Also when it is spelled as a float, such as `1200.0` or `1e4`.
+pub fn whole<T: TryFrom<u64>>(text: &str) -> Result<T, String> {
+    let is_exact = |float: &f64| float.fract() == 0.0 && (0.0..2f64.powi(53)).contains(float);
+    let from_float = || {
+        text.parse()
+            .ok()
+            .filter(is_exact)
+            .map(|float: f64| float as u64)
+    };
+    let number = text.parse().ok().or_else(from_float);
+    number
+        .and_then(|number| number.try_into().ok())
+        .ok_or_else(|| "write a whole number from 0".into())
+}
+
 pub fn weight(text: &str) -> Result<u64, String> {
-    text.parse()
-        .map_err(|_| "a weight is a whole number from 0, such as a count of examples".into())
+    whole(text).map_err(|_| "a weight is a whole number from 0, such as a count of examples".into())
 }
 
 /// `10x13` or `1,1`.

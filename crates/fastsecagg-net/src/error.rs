@@ -67,6 +67,12 @@ impl Error {
         }
     }
 
+    /// Of a call that asked for an offer: whether the server has said that there will be none.
+    pub fn is_end_of_run(&self) -> bool {
+        matches!(self.dismissal(), Some(Dismissal::Full | Dismissal::Closing))
+            && !self.is_interruption()
+    }
+
     pub(crate) fn settings(message: impl Into<String>) -> Self {
         Self::Protocol(ProtocolError::Settings(message.into()))
     }

@@ -40,9 +40,9 @@ pub use server::{Monitor, Outcome, Server, ServerOptions, ServerStatus};
 pub use fastsecagg_proto::{
     Aggregated, Cipher, ClientSettings, Completion, Context, Dismissal, DropCause, Dropped,
     Error as ProtocolError, Identity, Offer, Phase, Plan, Progress, PublicIdentity, Report, Roster,
-    RoundCost, Settings,
+    RoundCost, Settings, TensorRange,
 };
 pub use fastsecagg_tensor::{
-    Aggregate, DType, Encoding, Schema, Tensor, TensorSpec, Tensors, files,
+    Aggregate, DType, Encoding, Schema, Selection, Tensor, TensorSpec, Tensors, files,
 };
 pub use fastshare_core::LayoutKind;

@@ -6,13 +6,14 @@
 
 use std::time::Duration;
 
+use fastsecagg_tensor::{Schema, Tensors};
 use rand::CryptoRng;
 
 pub use crate::client::{Limits, MOST_ANSWERS, ValueLimits};
 use crate::crypto::TAG_BYTES;
-use crate::wire::{self, Frame, MAX_SMALL_FRAME, OVERHEAD_BYTES, Signature};
+use crate::wire::{Frame, MAX_SMALL_FRAME, OVERHEAD_BYTES, Signature};
 pub use crate::wording::{Mention, from_flags, reword, with_flags};
-use crate::{Client, ClientSettings, Error, Identity, Offer, Plan, Roster, Server};
+use crate::{Client, ClientSettings, Error, Identity, Offer, Plan, Roster, Server, Settings};
 
 /// Seeds straight from the operating system. A generator with state in this process would repeat
 /// its keys and masks in every child after a `fork`.
@@ -85,8 +86,9 @@ pub fn limits(client: &Client, offer: &Offer) -> Limits {
 
 /// The number of an offer, also of one that the client's policy declines.
 pub fn offered_iteration(frame: &[u8]) -> Option<u64> {
-    let offer: wire::Offer = Frame::parse(frame).ok()?.read().ok()?;
-    Some(offer.iteration)
+    Some(u64::from_le_bytes(
+        *Frame::parse(frame).ok()?.body.first_chunk()?,
+    ))
 }
 
 /// Gives a member another roster for its later sessions, unless that roster lacks it.
@@ -96,9 +98,7 @@ pub fn set_roster(client: &mut Client, roster: Roster) -> Result<(), Error> {
 
 /// A server's plan for another roster, with `N` at the roster's size if `follow` is set.
 pub fn replan(plan: &Plan, roster: Roster, follow: bool) -> Result<Plan, Error> {
-    let Some(mut settings) = plan.settings.clone() else {
-        return Err(Error::Settings("a client's plan cannot be changed".into()));
-    };
+    let mut settings = settings_of(plan)?;
     if follow {
         settings.clients = roster.size();
     }
@@ -115,4 +115,37 @@ pub fn set_join_deadline(server: &mut Server, deadline: Duration) {
 /// Whether a client of release 0.1 has a seat in Round 0. It leaves after one join timeout.
 pub fn has_outdated_guest(server: &Server) -> bool {
     server.has_outdated_guest()
+}
+
+/// A server's plan for the next base.
+pub fn rebase(plan: &Plan, base: Tensors) -> Result<Plan, Error> {
+    let mut settings = settings_of(plan)?;
+    settings.base = Some(base);
+    Plan::new(&settings)
+}
+
+fn settings_of(plan: &Plan) -> Result<Settings, Error> {
+    plan.settings
+        .clone()
+        .ok_or_else(|| Error::Settings("a client's plan cannot be changed".into()))
+}
+
+/// Whether the plan has features, which a client of version 1 cannot read.
+pub fn needs_version_2(plan: &Plan) -> bool {
+    !plan.parameters.features.is_empty()
+}
+
+/// The digest of the base, if the offer names one.
+pub fn base_digest(offer: &Offer) -> Option<[u8; 32]> {
+    Some(offer.parameters().features.base.as_ref()?.digest)
+}
+
+/// The tensors of that base. A driver must supply their values with [`with_base`].
+pub fn base_schema(offer: &Offer) -> Result<Option<Schema>, Error> {
+    offer.base_schema()
+}
+
+/// The offer with its base at hand, or `None` if `model` is not that base.
+pub fn with_base(offer: &Offer, model: &Tensors) -> Result<Option<Offer>, Error> {
+    offer.with_base(model)
 }

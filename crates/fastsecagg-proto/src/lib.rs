@@ -43,4 +43,4 @@ pub use server::{
     Aggregated, DropCause, Dropped, PeerId, Phase, Progress, Report, RoundCost, Server, SumShares,
     Transmit,
 };
-pub use settings::Settings;
+pub use settings::{Settings, TensorRange};

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use fastsecagg_tensor::{Encoding, Schema};
+use fastsecagg_tensor::{Encoding, Schema, Selection, Tensors};
 use fastshare_core::{LayoutKind, Request};
 
-use crate::{Cipher, Context, Roster};
+use crate::{Cipher, Context, Error, Roster};
 
 /// The settings of an aggregation. [`crate::Plan::new`] checks them.
 #[derive(Debug, Clone)]
@@ -41,6 +41,41 @@ pub struct Settings {
     pub roster: Option<Roster>,
     /// The context that clients must have. Default: whichever most of them have.
     pub context: Option<Context>,
+    /// The model that clients start from. They share their change from it, and get the result.
+    /// It needs a mean. This and the settings below need clients of release 0.2 or later.
+    pub base: Option<Tensors>,
+    /// Which of the template's tensors are aggregated. Default: all.
+    pub selection: Selection,
+    /// Gives small tensors a million times the range, at the same step. Default: no.
+    pub auto_range: bool,
+    /// Ranges for particular tensors, at the same step. The last that matches wins.
+    pub tensor_ranges: Vec<TensorRange>,
+}
+
+/// A range for the tensors whose names match a pattern. It parses from `PATTERN=R`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct TensorRange {
+    /// As in a [`Selection`].
+    pub pattern: String,
+    /// It is rounded up to the common range times a power of two.
+    pub range: f64,
+}
+
+impl std::str::FromStr for TensorRange {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let parts = text.rsplit_once('=');
+        match parts.map(|(pattern, range)| (pattern, range.trim().parse())) {
+            Some((pattern, Ok(range))) => Ok(Self {
+                pattern: pattern.into(),
+                range,
+            }),
+            _ => Err(Error::Settings(
+                "write PATTERN=R, such as *.running_var=1e6".into(),
+            )),
+        }
+    }
 }
 
 impl Settings {
@@ -62,6 +97,10 @@ impl Settings {
             round_timeout: Duration::from_secs(60),
             roster: None,
             context: None,
+            base: None,
+            selection: Selection::default(),
+            auto_range: false,
+            tensor_ranges: Vec::new(),
         }
     }
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use fastsecagg_net::keys::load;
 use fastsecagg_net::{
-    Aggregated, ClientSettings, Context, Plan, Report, Schema, Settings, Tensor, TensorSpec,
-    Tensors,
+    Aggregated, ClientSettings, Context, Plan, Report, Schema, Selection, Settings, Tensor,
+    TensorRange, TensorSpec, Tensors,
 };
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
@@ -68,11 +68,21 @@ pub fn choice<T: FromStr<Err: ToString>>(name: &str) -> Result<Option<T>> {
     name.parse().map(Some).map_err(invalid)
 }
 
+#[derive(FromPyObject)]
+enum Range {
+    Number(f64),
+    Word(String),
+}
+
 /// The attributes of `fastsecagg.Settings`.
 #[derive(FromPyObject)]
 pub struct PySettings {
     aggregate: String,
-    range: f64,
+    range: Range,
+    #[pyo3(attribute("_tensor_ranges"))]
+    tensor_ranges: Vec<(String, f64)>,
+    only: Vec<String>,
+    exclude: Vec<String>,
     bits: u32,
     int_range: Option<u64>,
     max_weight: u64,
@@ -92,11 +102,33 @@ pub struct PySettings {
 
 impl PySettings {
     pub fn plan(&self, py: Python<'_>, clients: usize, template: &[Spec]) -> Result<Plan> {
+        self.plan_with_base(py, clients, template, None)
+    }
+
+    pub fn selection(&self) -> Selection {
+        Selection::new(self.only.clone(), self.exclude.clone())
+    }
+
+    pub fn plan_with_base(
+        &self,
+        py: Python<'_>,
+        clients: usize,
+        template: &[Spec],
+        base: Option<Tensors>,
+    ) -> Result<Plan> {
         let specs = template.iter().map(spec).collect::<Result<_>>()?;
         let mut settings = Settings::new(clients, Schema::new(specs)?);
         let encoding = &mut settings.encoding;
         encoding.aggregate = self.aggregate.parse()?;
-        encoding.range = self.range;
+        match &self.range {
+            Range::Number(range) => encoding.range = *range,
+            Range::Word(word) if word == "auto" => settings.auto_range = true,
+            Range::Word(word) => {
+                return Err(invalid(format!(
+                    "`range` is a number or \"auto\", not {word:?}"
+                )));
+            }
+        }
         encoding.bits = self.bits;
         encoding.int_range = self.int_range;
         encoding.max_weight = self.max_weight;
@@ -112,6 +144,11 @@ impl PySettings {
         settings.round_timeout = seconds(self.round_timeout)?;
         settings.roster = self.roster.as_deref().map(load).transpose()?;
         settings.context = self.context.as_deref().map(Context::new);
+        settings.base = base;
+        settings.selection = self.selection();
+        for (pattern, range) in self.tensor_ranges.iter().cloned() {
+            settings.tensor_ranges.push(TensorRange { pattern, range });
+        }
         Ok(py.detach(|| Plan::new(&settings))?)
     }
 }
@@ -128,6 +165,10 @@ pub struct Policy {
     max_dropouts: Option<usize>,
     clip: bool,
     rekey_every: u32,
+    #[pyo3(default)]
+    only: Vec<String>,
+    #[pyo3(default)]
+    exclude: Vec<String>,
 }
 
 impl Policy {
@@ -146,6 +187,7 @@ impl Policy {
         settings.min_privacy = self.min_privacy;
         settings.max_dropouts = self.max_dropouts;
         settings.clip = self.clip;
+        settings.selection = Selection::new(self.only.clone(), self.exclude.clone());
         settings.rekey_every = self.rekey_every;
         Ok(settings)
     }

@@ -51,6 +51,11 @@ impl ServerMachine {
         settings: PySettings,
         iteration: u64,
     ) -> Result<Self> {
+        if !settings.selection().is_everything() {
+            return Err(crate::error::invalid(
+                "`only` and `exclude` do not work over Flower; have the nodes return fewer arrays",
+            ));
+        }
         let plan = Arc::new(settings.plan(py, clients, &template)?);
         let start = Instant::now();
         let server = Server::new(plan, iteration, None, start.elapsed(), &mut system_rng());

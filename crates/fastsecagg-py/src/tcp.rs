@@ -47,6 +47,7 @@ fn exclusive<T>(shared: &Mutex<T>) -> Result<MutexGuard<'_, T>> {
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 struct Hosting {
+    base: Option<Vec<RawTensor>>,
     listen: String,
     identity: Option<PathBuf>,
     open: bool,
@@ -85,7 +86,12 @@ impl Server {
                 return Err(invalid("`clients` is required, unless there is a `roster`"));
             }
         };
-        let plan = settings.plan(py, seats, &template)?;
+        let plan = settings.plan_with_base(
+            py,
+            seats,
+            &template,
+            hosting.base.map(convert::tensors).transpose()?,
+        )?;
         let mut options = ServerOptions::default();
         options.identity = hosting
             .identity
@@ -133,6 +139,10 @@ impl Server {
             .and_then(net::Server::next_iteration))
     }
 
+    fn is_stopped(&self) -> bool {
+        self.monitor.status().stopped
+    }
+
     fn take_warning(&self) -> Option<String> {
         exclusive(&self.server).ok()?.as_mut()?.take_warning()
     }
@@ -157,6 +167,8 @@ impl Server {
 #[pyclass(frozen)]
 pub struct Client {
     client: Mutex<Option<net::Client>>,
+    /// What it leaves out is personal, and so no part of the models that the client is handed.
+    selection: net::Selection,
     runtime: Runtime,
 }
 
@@ -180,6 +192,15 @@ struct Options {
     wait_timeout: f64,
     state_dir: Option<PathBuf>,
     allow_resubmit: bool,
+    base: Option<Vec<RawTensor>>,
+}
+
+/// What a `fastsecagg.Step` is made from.
+#[derive(IntoPyObject)]
+struct RawOffer<'py> {
+    iteration: u64,
+    last_iteration: Option<u64>,
+    model: Option<RawResult<'py>>,
 }
 
 #[pymethods]
@@ -195,14 +216,17 @@ impl Client {
         options.connect_timeout = convert::seconds(given.connect_timeout)?;
         options.wait_timeout = convert::seconds(given.wait_timeout)?;
         options.state_dir = given.state_dir;
+        options.base = given.base.map(convert::tensors).transpose()?;
         options.roster_file = policy.roster.clone();
         if given.allow_resubmit {
             options.resubmit = net::Resubmit::Allow;
         }
         let settings = policy.settings()?;
+        let selection = settings.selection.clone();
         let client = py.detach(|| net::Client::new(server, settings, options))?;
         Ok(Self {
             client: Mutex::new(Some(client)),
+            selection,
             runtime: Builder::new_current_thread().enable_all().build()?,
         })
     }
@@ -231,15 +255,50 @@ impl Client {
         Ok(RawCompletion {
             iteration: done.iteration,
             included: done.included,
-            result: done.result.map(|result| convert::raw(py, &result)),
+            result: done.result.map(|result| self.without_personal(py, &result)),
             error_bound: done.error_bound,
             rounding_bound: done.rounding_bound,
             warnings: client.status().borrow().warnings.clone(),
         })
     }
 
+    /// `None` once the run is over.
+    fn next_offer<'py>(
+        &self,
+        py: Python<'py>,
+        earliest: Option<u64>,
+    ) -> Result<Option<RawOffer<'py>>> {
+        let mut client = exclusive(&self.client)?;
+        let client = client
+            .as_mut()
+            .ok_or_else(|| invalid("the client is closed"))?;
+        if let Some(earliest) = earliest {
+            client.skip_to(earliest);
+        }
+        let next = async {
+            match client.next_offer().await {
+                Err(error) if error.is_end_of_run() => Ok(None),
+                other => other.map(Some),
+            }
+        };
+        Ok(wait(py, &self.runtime, next)?.map(|offer| RawOffer {
+            iteration: offer.iteration(),
+            last_iteration: offer.last_iteration(),
+            model: offer
+                .plan()
+                .base()
+                .map(|base| self.without_personal(py, base)),
+        }))
+    }
+
     fn close(&self) -> Result<()> {
         exclusive(&self.client).map(|mut client| *client = None)
+    }
+}
+
+impl Client {
+    fn without_personal<'py>(&self, py: Python<'py>, model: &net::Tensors) -> RawResult<'py> {
+        convert::raw(py, self.selection.apply(model).as_ref().unwrap_or(model))
     }
 }
 

@@ -7,9 +7,9 @@ use crate::dtype::Limits;
 use crate::{DType, Error, Schema};
 
 /// Above this, float64 arithmetic would blur the step.
-const MAX_BITS: u32 = 48;
+pub(crate) const MAX_BITS: u32 = 48;
 /// A quantised value times its weight must fit an `i64`.
-const MAX_WEIGHTED_BITS: u32 = 63;
+pub(crate) const MAX_WEIGHTED_BITS: u32 = 63;
 
 /// What the server computes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]

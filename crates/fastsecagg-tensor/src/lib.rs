@@ -33,10 +33,12 @@ pub mod memory;
 mod memory;
 mod precision;
 mod schema;
+mod selection;
 mod tensor;
 
 pub use dtype::{DType, Element};
 pub use encoding::{Aggregate, Encoding};
 pub use error::Error;
 pub use schema::{Schema, TensorSpec};
+pub use selection::Selection;
 pub use tensor::{Tensor, Tensors};

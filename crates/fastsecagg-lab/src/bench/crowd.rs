@@ -94,7 +94,7 @@ async fn connection(
     rustix::net::sockopt::set_socket_send_buffer_size(&socket, 16 << 10).map_err(Failure::other)?;
     let (mut input, mut output) = socket.into_split();
     let hello = Hello {
-        min_version: wire::VERSION,
+        min_version: wire::FIRST_VERSION,
         max_version: wire::VERSION,
         name: stand_in.name.clone(),
     };

@@ -35,7 +35,7 @@ pub struct Cohort {
 impl Cohort {
     /// From server flags as TOML keys. Those that say where things go belong to the runner.
     pub fn new(table: &Table) -> Result<Self> {
-        const RESERVED: [&str; 10] = [
+        const RESERVED: [&str; 14] = [
             "listen",
             "output",
             "report",
@@ -46,6 +46,10 @@ impl Cohort {
             "iterations",
             "first_iteration",
             "resume",
+            "base",
+            "only",
+            "exclude",
+            "tensor_range",
         ];
         if let Some(key) = RESERVED.iter().find(|key| table.contains_key(**key)) {
             return Err(Failure::Usage(format!(

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fastsecagg_proto::wire::{self, Frame, Hello, Message, VERSION, Welcome};
+use fastsecagg_proto::wire::{self, FIRST_VERSION, Frame, Hello, Message, VERSION, Welcome};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsConnector;
@@ -18,10 +18,14 @@ impl Connection {
     pub(super) async fn ask(&mut self, frame: Vec<u8>, limit: usize) -> Result<Vec<u8>, Error> {
         // If the write fails, what the server said last is the better explanation.
         let _ = self.writer.send(frame).await;
+        self.hear(limit).await
+    }
+
+    pub(super) async fn hear(&mut self, limit: usize) -> Result<Vec<u8>, Error> {
         self.reader
             .next(|| limit)
             .await
-            .map_err(|error| lost(&error, "before it made an offer"))
+            .map_err(|error| lost(&error, "before this client took a seat"))
     }
 
     pub(super) async fn leave(self, reason: &str) {
@@ -114,7 +118,7 @@ impl Route<'_> {
             None => framing::split(socket),
         };
         let hello = Hello {
-            min_version: VERSION,
+            min_version: FIRST_VERSION,
             max_version: VERSION,
             name: name.into(),
         };
@@ -122,9 +126,10 @@ impl Route<'_> {
             .ask(hello.to_frame(wire::MAGIC), wire::MAX_SMALL_FRAME)
             .await?;
         let Welcome { version } = Frame::parse(&answer)?.unless_dismissed()?.read()?;
-        if version != VERSION {
+        if !(FIRST_VERSION..=VERSION).contains(&version) {
             let message = format!(
-                "the server chose protocol version {version} and this client speaks {VERSION}; upgrade the older side"
+                "the server chose protocol version {version} and this client speaks \
+                 {FIRST_VERSION} to {VERSION}; upgrade the older side"
             );
             return Err(ProtocolError::Policy(message).into());
         }

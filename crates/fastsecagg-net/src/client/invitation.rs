@@ -9,7 +9,7 @@ use super::guard::Admitted;
 use super::{Client, ClientStatus, Offered, Submission};
 use crate::compute::{lock, offload};
 use crate::framing::Connection;
-use crate::{Completion, Dismissal, Error, Offer, ProtocolError};
+use crate::{Completion, Dismissal, Error, Offer, ProtocolError, Tensors};
 
 /// An offer that waits for this client's answer. Dropping it declines, and takes no seat.
 pub struct Invitation<'a> {
@@ -79,6 +79,13 @@ impl<'a> Invitation<'a> {
         }
         match self.take_part(submission).await {
             Ok(completion) => {
+                if let Some(model) = completion
+                    .result
+                    .clone()
+                    .filter(|_| self.offer.plan().base().is_some())
+                {
+                    self.client.base.keep(model);
+                }
                 self.client.connection = Some(self.connection);
                 Ok(completion)
             }
@@ -86,10 +93,13 @@ impl<'a> Invitation<'a> {
         }
     }
 
-    async fn take_part(&mut self, submission: Submission) -> Result<Completion, Error> {
+    async fn take_part(&mut self, mut submission: Submission) -> Result<Completion, Error> {
         let client = &mut *self.client;
         // The roster may have been edited while the update was made.
         client.reload_roster();
+        if let Some(names) = &client.columns {
+            submission.update = match_columns(&submission.update, names, &self.offer)?;
+        }
         let fault = submission.fault;
         let machine = client.machine.clone();
         let guard = client.guard.clone();
@@ -121,4 +131,19 @@ impl<'a> Invitation<'a> {
             None => exchange.run(&mut self.connection, session).await,
         }
     }
+}
+
+/// Clients of release 0.1 get no column names, so the keys cannot bind them. A lying server could
+/// have one client's secret column added to a column of zeros. So a member never rearranges.
+fn match_columns(update: &Tensors, names: &[String], offer: &Offer) -> Result<Tensors, Error> {
+    let matched = update.in_column_order(names)?;
+    if offer.plan().is_roster_mode() && update.columns().is_some_and(|own| own != names) {
+        return Err(fastsecagg_tensor::Error::Mismatch(format!(
+            "the input's columns are in another order than the template's, and a roster member \
+             does not rearrange them; write them as {:?}",
+            wire::printable(&names.join(","))
+        ))
+        .into());
+    }
+    Ok(matched)
 }

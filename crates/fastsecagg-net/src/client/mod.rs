@@ -1,5 +1,6 @@
 //! The client across aggregations: it connects, reconnects, and waits for an offer.
 
+mod base;
 mod connect;
 mod exchange;
 mod fault;
@@ -13,7 +14,7 @@ use std::sync::{Arc, Mutex};
 
 use fastsecagg_proto::Client as Machine;
 use fastsecagg_proto::driver;
-use fastsecagg_proto::wire::{self, Join, Message};
+use fastsecagg_proto::wire::{self, Columns, Frame, Join, Kind, Message};
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
@@ -22,6 +23,7 @@ use crate::compute::lock;
 use crate::framing::Connection;
 use crate::roster_file::RosterFile;
 use crate::{ClientSettings, Completion, Dismissal, Error, Offer, ProtocolError, tls};
+use base::Base;
 use connect::Backoff;
 pub use fault::{Fault, FaultAction, Stage};
 use guard::Guard;
@@ -45,6 +47,11 @@ pub struct Client {
     /// About a bad edit of the roster, until a status has shown it.
     warning: Option<String>,
     connection: Option<Connection>,
+    /// The offer that [`Client::next_offer`] has returned, with its connection.
+    parked: Option<Offered>,
+    base: Base,
+    /// Those of the template, if this connection's server has sent any.
+    columns: Option<Vec<String>>,
     /// The earliest aggregation that the caller wants next.
     skip_to: Option<u64>,
     /// The one after the latest that this client had a seat in. It holds for that server only: a
@@ -81,7 +88,7 @@ impl Client {
     pub fn new(
         address: &str,
         settings: ClientSettings,
-        options: ClientOptions,
+        mut options: ClientOptions,
     ) -> Result<Self, Error> {
         if address.rsplit_once(':').is_none_or(|(host, port)| {
             host.is_empty() || host.contains('/') || port.parse::<u16>().is_err()
@@ -104,6 +111,9 @@ impl Client {
             guard: Guard::new(&settings, &options)?,
             roster_file: RosterFile::new(options.roster_file.clone()),
             warning: None,
+            parked: None,
+            base: Base::new(options.base.take()),
+            columns: None,
             options,
             tls,
             name: settings.name().into(),
@@ -142,7 +152,13 @@ impl Client {
             outlasts_a_stop: submission.iteration.is_some(),
         };
         let mut backoff = Backoff::new(self.options.wait_timeout);
-        let mut offered = self.await_offer(wish, None).await?;
+        let mut offered = match self
+            .parked
+            .take_if(|parked| Some(parked.offer.iteration()) == submission.iteration)
+        {
+            Some(parked) => parked,
+            None => self.await_offer(wish, None).await?,
+        };
         loop {
             let uploads = self.guard.uploads();
             let error = match Invitation::new(self, offered)
@@ -167,17 +183,34 @@ impl Client {
     /// server that has been restarted and counts from 1 again, make a new client. After an offer
     /// that the client's policy declines, the next call waits for a later one.
     pub async fn invitation(&mut self) -> Result<Invitation<'_>, Error> {
+        let offered = self.rising_offer().await?;
+        Ok(Invitation::new(self, offered))
+    }
+
+    /// As [`Client::invitation`], for a caller that trains between two calls. The offer stays open
+    /// for a call of [`Client::aggregate`] that names its iteration. Any other call declines it.
+    pub async fn next_offer(&mut self) -> Result<Offer, Error> {
+        let offered = self.rising_offer().await?;
+        Ok(self.parked.insert(offered).offer.clone())
+    }
+
+    async fn rising_offer(&mut self) -> Result<Offered, Error> {
         let wish = Wish {
             earliest: self.skip_to.take(),
             above: self.last_upload(),
             outlasts_a_stop: true,
         };
-        let offered = self.await_offer(wish, None).await?;
-        Ok(Invitation::new(self, offered))
+        self.await_offer(wish, None).await
     }
 
     /// `loss` is what ended the previous connection. It is the error if the server stays away.
     async fn await_offer(&mut self, wish: Wish, mut loss: Option<Error>) -> Result<Offered, Error> {
+        if let Some(parked) = self.parked.take() {
+            parked
+                .connection
+                .leave("it has no update for this iteration")
+                .await;
+        }
         let mut backoff = Backoff::new(self.options.wait_timeout);
         loop {
             let was_kept = self.connection.is_some();
@@ -200,6 +233,7 @@ impl Client {
 
     async fn connect(&mut self, wish: Wish, loss: Option<Error>) -> Result<Connection, Error> {
         lock(&self.machine).forget_key_pair();
+        self.columns = None;
         let route = connect::Route {
             address: &self.address,
             name: &self.name,
@@ -232,21 +266,26 @@ impl Client {
         let after_latest = std::mem::take(&mut self.after_latest);
         let floor = wish.above.map_or(0, |above| above.saturating_add(1));
         let wanted = wish.earliest.unwrap_or(after_latest).max(floor);
-        let join = Join { iteration: wanted }.to_frame(wire::NO_AGGREGATION);
         let patience = self.options.wait_timeout;
-        let Ok(answer) = timeout(patience, connection.ask(join, wire::MAX_FRAME)).await else {
-            return Err(Error::Connection(format!(
-                "the server opened no aggregation within {patience:?}; see `wait_timeout`"
-            )));
+        let too_long = |what| {
+            Error::Connection(format!(
+                "the server {what} within {patience:?}; see `wait_timeout`"
+            ))
         };
-        let frame = answer?;
+        let answer = timeout(patience, self.join(&mut connection, wanted)).await;
+        let frame = answer.map_err(|_| too_long("opened no aggregation"))??;
 
         self.reload_roster();
         let examined = lock(&self.machine).examine(&frame);
         let error = match examined {
             // Check A3.
             Ok(offer) if offer.iteration() >= wanted && Some(offer.iteration()) > wish.above => {
-                return Ok(Offered { connection, offer });
+                match timeout(patience, self.base.obtain(offer, &mut connection)).await {
+                    Ok(Ok(offer)) => return Ok(Offered { connection, offer }),
+                    Ok(Err(Error::Protocol(error))) => error,
+                    Ok(Err(error)) => return Err(error),
+                    Err(_) => return Err(too_long("did not send its base")),
+                }
             }
             Ok(offer) => ProtocolError::Protocol(format!(
                 "the server offers iteration {}, and this client asked for {wanted} or later; it \
@@ -260,6 +299,22 @@ impl Client {
             self.after_latest = declined.max(wanted).saturating_add(1);
         }
         Err(self.recover(connection, error.into()).await)
+    }
+
+    /// Returns the answer, after the column names that can come before a connection's first.
+    async fn join(
+        &mut self,
+        connection: &mut Connection,
+        iteration: u64,
+    ) -> Result<Vec<u8>, Error> {
+        let join = Join { iteration }.to_frame(wire::NO_AGGREGATION);
+        let answer = connection.ask(join, wire::MAX_FRAME).await?;
+        if Kind::of(&answer) != Some(Kind::Columns) {
+            return Ok(answer);
+        }
+        let Columns { names } = Frame::parse(&answer)?.read()?;
+        self.columns = Some(names);
+        connection.hear(wire::MAX_FRAME).await
     }
 
     fn reload_roster(&mut self) {

@@ -23,6 +23,9 @@ pub struct ClientOptions {
     pub resubmit: Resubmit,
     /// The file of this member's roster, to be read again for each aggregation.
     pub roster_file: Option<PathBuf>,
+    /// The client's own copy of the server's base, which the first offer that it takes must name.
+    /// Default: it fetches the server's.
+    pub base: Option<Tensors>,
 }
 
 impl Default for ClientOptions {
@@ -34,6 +37,7 @@ impl Default for ClientOptions {
             state_dir: None,
             resubmit: Resubmit::default(),
             roster_file: None,
+            base: None,
         }
     }
 }

@@ -49,6 +49,10 @@ pub(super) struct Store {
 }
 
 impl Backlog {
+    pub fn is_empty(&self) -> bool {
+        self.items.is_empty()
+    }
+
     pub fn push(&mut self, frame: Bytes) {
         self.items.push_back(Item::Control(frame));
     }

@@ -5,12 +5,12 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use fastsecagg_proto::PeerId;
-use fastsecagg_proto::driver::Sizes;
-use fastsecagg_proto::wire::{self, Frame, Hello, MAX_SMALL_FRAME, VERSION};
+use fastsecagg_proto::driver::{Sizes, needs_version_2};
+use fastsecagg_proto::wire::{self, FIRST_VERSION, Frame, Hello, MAX_SMALL_FRAME, VERSION};
 use tokio::net::TcpStream;
 use tokio::time::{sleep_until, timeout};
 
-use super::hub::{Admitted, Hub, Next, Signals};
+use super::hub::{Admitted, Guest, Hub, Next, Signals};
 use crate::framing::{self, Connection, LINGER, ReadError, Reader, Writer};
 use crate::{Dismissal, DropCause, tls};
 
@@ -23,10 +23,12 @@ const STRANGER: &str =
 const NEEDS_ROSTER_MODE: &str =
     "the server runs roster mode; give this client `identity`, `roster` and `server_key`";
 
+const NEEDS_VERSION_2: &str = "the server uses a base model, ranges for each tensor or a selection of \
+    tensors, which this client's release lacks; upgrade FastSecAgg on the client";
+
 /// A connection that has said who it is.
 struct Greeted {
-    name: String,
-    key: Option<[u8; 32]>,
+    guest: Guest,
     connection: Connection,
 }
 
@@ -49,16 +51,15 @@ async fn converse(hub: &Hub, admitted: &Admitted, socket: TcpStream, address: So
         return tracing::debug!(%address, "closed a connection that did not introduce itself");
     };
     let Some(Greeted {
-        name,
-        key,
+        guest,
         mut connection,
     }) = greeted
     else {
         return;
     };
-    tracing::debug!(client = name, %address, "connected");
+    tracing::debug!(client = guest.name, %address, "connected");
     hub.lock()
-        .welcome(admitted.peer, name, key, hub.handshake_timeout);
+        .welcome(admitted.peer, guest, hub.handshake_timeout);
 
     let mut reading = pin!(read(hub, admitted.peer, &mut connection.reader));
     let mut writing = pin!(write(
@@ -97,8 +98,7 @@ async fn handshake(hub: &Hub, socket: TcpStream, address: SocketAddr) -> Option<
     let speaks_tls = first[0] == tls::FIRST_BYTE;
 
     let mut connection;
-    let mut key = None;
-    let name;
+    let guest;
     if let Some(acceptor) = hub.tls.as_ref().filter(|_| speaks_tls) {
         let buffer = hub.lock().plan.frame_bytes().min(128 << 10);
         let accepted = tls::accept(acceptor, socket, buffer).await;
@@ -107,28 +107,26 @@ async fn handshake(hub: &Hub, socket: TcpStream, address: SocketAddr) -> Option<
             .ok()?;
         connection = proven.connection;
         // The name comes from the key, and not from what the client says.
-        key = Some(proven.key);
         let member = hub.lock().member_with(&proven.key);
-        name = match member {
-            Some(member) => introduction(&mut connection.reader).await.map(|_| member),
+        let key = Some(proven.key);
+        guest = match member {
+            Some(name) => introduction(hub, &mut connection.reader)
+                .await
+                .map(|guest| Guest { name, key, ..guest }),
             None => Err(STRANGER.into()),
         };
     } else {
         connection = framing::split(socket);
-        name = if speaks_tls {
+        guest = if speaks_tls {
             Err("it speaks TLS, and the server runs open mode".into())
         } else if hub.tls.is_some() {
             Err(NEEDS_ROSTER_MODE.into())
         } else {
-            introduction(&mut connection.reader).await
+            introduction(hub, &mut connection.reader).await
         };
     }
-    match name {
-        Ok(name) => Some(Greeted {
-            name,
-            key,
-            connection,
-        }),
+    match guest {
+        Ok(guest) => Some(Greeted { guest, connection }),
         Err(reason) => {
             tracing::warn!(%address, "refused a connection: {reason}");
             connection
@@ -139,7 +137,7 @@ async fn handshake(hub: &Hub, socket: TcpStream, address: SocketAddr) -> Option<
     }
 }
 
-async fn introduction(reader: &mut Reader) -> Result<String, String> {
+async fn introduction(hub: &Hub, reader: &mut Reader) -> Result<Guest, String> {
     let bytes = reader.next(|| MAX_SMALL_FRAME).await.unwrap_or_default();
     let frame = Frame::parse(&bytes)
         .ok()
@@ -151,15 +149,22 @@ async fn introduction(reader: &mut Reader) -> Result<String, String> {
     } = frame
         .and_then(|frame| frame.read().ok())
         .ok_or("it does not speak the FastSecAgg protocol")?;
-    if !(min_version..=max_version).contains(&VERSION) {
+    let version = max_version.min(VERSION);
+    if version < min_version.max(FIRST_VERSION) {
         return Err(format!(
             "it speaks protocol versions {min_version} to {max_version} and the server speaks \
-             {VERSION}; upgrade the older side"
+             {FIRST_VERSION} to {VERSION}; upgrade the older side"
         ));
     }
-    wire::check_name(&name)
-        .map(|()| name)
-        .map_err(|error| error.to_string())
+    if version == FIRST_VERSION && needs_version_2(&hub.lock().plan) {
+        return Err(NEEDS_VERSION_2.into());
+    }
+    wire::check_name(&name).map_err(|error| error.to_string())?;
+    Ok(Guest {
+        name,
+        key: None,
+        version,
+    })
 }
 
 async fn read(hub: &Hub, peer: PeerId, reader: &mut Reader) {

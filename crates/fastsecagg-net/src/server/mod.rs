@@ -1,6 +1,7 @@
 //! The server: a listener, one task for each connection, and a hub that they all feed.
 
 mod backlog;
+mod base;
 mod connection;
 mod hub;
 mod listener;
@@ -15,7 +16,8 @@ use fastsecagg_proto::{Server as Machine, SumShares};
 use tokio::task::JoinHandle;
 
 use crate::compute::{Timed, offload};
-use crate::{Aggregated, Error, Identity, Phase, Plan, Progress, ProtocolError, Report};
+use crate::{Aggregated, Error, Identity, Phase, Plan, Progress, ProtocolError, Report, Tensors};
+use base::BaseFile;
 use hub::Hub;
 
 /// How a server runs, as opposed to what it aggregates.
@@ -32,7 +34,8 @@ pub struct ServerOptions {
     /// The number of the run's first aggregation. Default 1.
     pub first_iteration: u64,
     /// Keeps the run's progress in this file, which is created if absent, and goes on from it.
-    /// `iterations` counts over all restarts. Default: every start begins the run anew.
+    /// `iterations` counts over all restarts. A base is kept beside it, with `.base.safetensors` added to
+    /// the name. Default: every start begins the run anew.
     pub resume: Option<PathBuf>,
     /// How long to wait for the rest once `N - D` clients have a seat. Default: the join timeout.
     pub grace: Option<Duration>,
@@ -40,6 +43,8 @@ pub struct ServerOptions {
     pub roster_file: Option<PathBuf>,
     /// Whether `N` becomes the roster's size when that file changes. Default: no.
     pub clients_follow_roster: bool,
+    /// The column names of a template that is a table. Clients whose tables have names match them.
+    pub columns: Option<Vec<String>>,
     /// Bytes of shares that may wait in memory for slow recipients. Default 128 MiB.
     pub relay_memory: usize,
     /// Where the rest waits, in a file without a name. Default: the temporary directory.
@@ -59,6 +64,7 @@ impl Default for ServerOptions {
             grace: None,
             roster_file: None,
             clients_follow_roster: false,
+            columns: None,
             relay_memory: 128 << 20,
             spool_dir: std::env::temp_dir(),
             handshake_timeout: Duration::from_secs(10),
@@ -70,7 +76,7 @@ impl Default for ServerOptions {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Outcome {
-    /// The result.
+    /// The result. With a base, it is the whole next model.
     pub aggregated: Aggregated,
     /// Who counted, who dropped, time and traffic.
     pub report: Report,
@@ -124,6 +130,7 @@ impl Monitor {
 pub struct Server {
     hub: Arc<Hub>,
     plan: Arc<Plan>,
+    base_file: BaseFile,
     address: SocketAddr,
     listener: JoinHandle<()>,
 }
@@ -141,12 +148,16 @@ impl Server {
         let address = socket
             .local_addr()
             .map_err(|error| Error::System(error.to_string()))?;
-        let plan = Arc::new(plan);
+        let progress = options.resume.as_deref();
+        let base_file = BaseFile::beside(progress);
+        let is_resumed = progress.is_some_and(|path| path.try_exists().unwrap_or(true));
+        let plan = Arc::new(base_file.restore(plan, is_resumed)?);
         let hub = Arc::new(Hub::new(plan.clone(), options, most_connections)?);
         Ok(Self {
             listener: tokio::spawn(listener::run(socket, hub.clone())),
             hub,
             plan,
+            base_file,
             address,
         })
     }
@@ -190,14 +201,24 @@ impl Server {
             match step.expect("the guard alone retires the aggregation") {
                 Step::Wait(time_left) => drop(tokio::time::timeout(time_left, changed).await),
                 Step::Reconstruct(sum_shares) => {
-                    let done = offload(move || sum_shares.reconstruct()).await;
-                    hub.lock()
-                        .drive(|machine, now| machine.finish(done.value.as_ref(), now));
+                    let plan = self.plan.clone();
+                    let base_file = self.base_file.clone();
+                    let done = offload(move || {
+                        let aggregated = sum_shares.reconstruct()?;
+                        let next_base = base_file.advance(&plan, &aggregated)?;
+                        Ok(Reconstructed {
+                            aggregated,
+                            next_base,
+                        })
+                    })
+                    .await;
+                    let result = done.value.as_ref().map(|done| &done.aggregated);
+                    hub.lock().drive(|machine, now| machine.finish(result, now));
                     reconstructed = Some(done);
                 }
                 Step::Over(mut report) => {
                     report.absent = hub.lock().absent.clone();
-                    return conclude(report, reconstructed);
+                    return conclude(hub, report, reconstructed);
                 }
             }
         }
@@ -235,21 +256,33 @@ fn next_step(machine: &mut Machine, now: Duration) -> Step {
     }
 }
 
+struct Reconstructed {
+    aggregated: Aggregated,
+    next_base: Option<Tensors>,
+}
+
 fn conclude(
+    hub: &Hub,
     report: Report,
-    reconstructed: Option<Timed<Result<Aggregated, ProtocolError>>>,
+    reconstructed: Option<Timed<Result<Reconstructed, ProtocolError>>>,
 ) -> Result<Outcome, Error> {
-    match reconstructed {
-        Some(Timed {
-            value: Ok(aggregated),
-            cpu_time,
-        }) if report.abort.is_none() => Ok(Outcome {
-            aggregated,
-            report,
-            reconstruction: cpu_time,
-        }),
-        _ => Err(Error::Aborted(Box::new(report))),
+    let Some(Timed {
+        value: Ok(done),
+        cpu_time,
+    }) = reconstructed.filter(|_| report.abort.is_none())
+    else {
+        return Err(Error::Aborted(Box::new(report)));
+    };
+    let mut aggregated = done.aggregated;
+    if let Some(model) = done.next_base {
+        aggregated.tensors = model.clone();
+        hub.lock().next_base = Some(model);
     }
+    Ok(Outcome {
+        aggregated,
+        report,
+        reconstruction: cpu_time,
+    })
 }
 
 struct AbortOnDrop<'a>(&'a Hub);

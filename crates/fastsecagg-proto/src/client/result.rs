@@ -5,7 +5,7 @@
 //! - **Sends** nothing, and holds no secret any more.
 
 use fastsecagg_tensor::Tensors;
-use fastsecagg_tensor::codec::rounding_bound;
+use fastsecagg_tensor::codec::overlay;
 
 use super::Seat;
 use crate::Error;
@@ -27,7 +27,7 @@ pub struct Completion {
     pub iteration: u64,
     /// The clients whose updates count.
     pub included: Vec<String>,
-    /// The aggregate, if the server shares it.
+    /// The aggregate, if the server shares it. With a base, the whole next model.
     pub result: Option<Tensors>,
     /// The most that a float of that aggregate is off by, before rounding to its type.
     pub error_bound: Option<f64>,
@@ -57,10 +57,16 @@ impl Released {
             let tensors = Tensors::from_bytes(&parameters.result_schema(), self.result);
             result = Some(tensors.map_err(|_| Error::Protocol("the result is incomplete".into()))?);
         }
+        let rounding_bound = result
+            .as_ref()
+            .map(|result| parameters.codec.rounding_bound(result));
+        if let Some(base) = &parameters.base {
+            result = result.map(|result| overlay(base, &result));
+        }
         Ok(Completion {
             iteration: seat.offer.iteration(),
             included: self.included,
-            rounding_bound: result.as_ref().map(rounding_bound),
+            rounding_bound,
             result,
             error_bound,
         })

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use fastsecagg_tensor::Selection;
 use rand::CryptoRng;
 
 use crate::error::ensure;
@@ -37,6 +38,8 @@ pub struct ClientSettings {
     pub clip: bool,
     /// Aggregations for which an X25519 pair is kept. Default 1.
     pub rekey_every: u32,
+    /// Which tensors of an update may leave this client, whatever the server asks. Default: all.
+    pub selection: Selection,
 }
 
 impl ClientSettings {
@@ -52,6 +55,7 @@ impl ClientSettings {
             max_dropouts: None,
             clip: false,
             rekey_every: 1,
+            selection: Selection::default(),
         })
     }
 

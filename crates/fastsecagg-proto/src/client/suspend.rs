@@ -59,6 +59,11 @@ impl Session {
     /// delete them. Resuming twice never reuses a key and nonce, but could release two sum-shares.
     pub fn suspend(self) -> Result<Zeroizing<Vec<u8>>, Error> {
         let Self { seat, state } = self;
+        ensure!(
+            seat.offer.plan().base().is_none(),
+            Settings,
+            "a session with a `base` cannot be suspended"
+        );
         let mut bulk = Vec::new();
         let saved = save(state, &seat, &mut bulk).filter(|_| seat.outbox.is_empty());
         let Some(state) = saved else {

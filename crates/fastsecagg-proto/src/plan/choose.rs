@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use fastsecagg_tensor::codec::Codec;
-use fastsecagg_tensor::{Aggregate, TensorSpec};
+use fastsecagg_tensor::codec::{Codec, Doublings, select};
+use fastsecagg_tensor::{Aggregate, Schema};
 use fastshare_core::{Failure, Field, Layout, LayoutKind, TILE_BLOCKS};
 
-use super::parameters::{FRAME_BYTES, MAX_STRIPE_BLOCKS};
+use super::parameters::{FRAME_BYTES, MAX_STRIPE_BLOCKS, base_digest};
 use crate::error::ensure;
 use crate::stripes::LEAST_CHECKED_SPAN;
-use crate::wire::{self, Geometry, TensorEntry, Terms};
+use crate::wire::{self, BaseEntry, Features, Geometry, Patterns, TensorEntry, Terms};
 use crate::{Error, Settings};
 
 /// Elements in one stripe, over all its shares. Values and frames then fit the second-level cache.
@@ -19,6 +19,7 @@ const FRAME_BUDGET: usize = 64 << 20;
 
 pub(super) struct Chosen {
     pub terms: Terms,
+    pub features: Features,
     /// What the planner found out about the layout on the way.
     pub failure: Failure,
 }
@@ -26,7 +27,9 @@ pub(super) struct Chosen {
 pub(super) fn terms(settings: &Settings) -> Result<Chosen, Error> {
     let request = settings.request();
     let encoding = settings.encoding;
-    let codec = Codec::new(settings.template.clone(), encoding)?;
+    let template = select(&settings.selection, &settings.template)?;
+    let features = features(settings, &template)?;
+    let codec = Codec::with_ranges(template, encoding, features.ranges.as_deref())?;
     let choice = request.plan()?;
     let stripe_blocks = stripe_blocks(&choice.layout);
     let terms = Terms {
@@ -39,23 +42,25 @@ pub(super) fn terms(settings: &Settings) -> Result<Chosen, Error> {
         bits: encoding.bits as u8,
         int_range: encoding.int_range,
         max_weight: encoding.max_weight,
-        tensors: settings.template.specs().iter().map(tensor_entry).collect(),
+        tensors: TensorEntry::list(codec.schema()),
         primes: primes(&codec, request.clients, &choice.layout)?,
         stripe_blocks: stripe_blocks as u32,
         frame_bytes: frame_bytes(request.clients, stripe_blocks) as u32,
         roster_mode: settings.roster.is_some(),
-        share_result: settings.share_result,
+        share_result: settings.share_result || settings.base.is_some(),
         context: settings.context.map(|context| context.0),
         join_timeout_ms: millis(settings.join_timeout),
         round_timeout_ms: millis(settings.round_timeout),
     };
     ensure!(
-        wire::to_bytes(&terms).len() < wire::MAX_FRAME - wire::MAX_SMALL_FRAME,
+        wire::to_bytes(&terms).len() + features.to_bytes().len()
+            < wire::MAX_FRAME - wire::MAX_SMALL_FRAME,
         Settings,
         "the template's names and shapes take more than 64 MiB; shorten the names"
     );
     Ok(Chosen {
         terms,
+        features,
         failure: choice.failure,
     })
 }
@@ -88,12 +93,27 @@ fn millis(timeout: Duration) -> u64 {
     timeout.as_millis().try_into().unwrap_or(u64::MAX)
 }
 
-fn tensor_entry(spec: &TensorSpec) -> TensorEntry {
-    TensorEntry {
-        name: spec.name().into(),
-        dtype: spec.dtype().name().into(),
-        shape: spec.shape().iter().map(|&side| side as u64).collect(),
+fn features(settings: &Settings, template: &Schema) -> Result<Features, Error> {
+    let mut doublings = Doublings::new(template, settings.encoding)?;
+    if settings.auto_range {
+        doublings.widen_small_tensors();
     }
+    for wanted in &settings.tensor_ranges {
+        doublings.cover(&wanted.pattern, wanted.range)?;
+    }
+    let selection = &settings.selection;
+    Ok(Features {
+        base: settings.base.as_ref().map(|base| BaseEntry {
+            digest: base_digest(base),
+            tensors: TensorEntry::list(&base.schema()),
+            metadata: base.metadata().clone(),
+        }),
+        ranges: doublings.finish(),
+        selection: (!selection.is_everything()).then(|| Patterns {
+            only: selection.only.clone(),
+            exclude: selection.exclude.clone(),
+        }),
+    })
 }
 
 fn geometry(layout: &Layout) -> Geometry {

@@ -13,12 +13,12 @@ use std::fmt;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use fastsecagg_tensor::{Encoding, Schema};
+use fastsecagg_tensor::{Encoding, Schema, Tensors};
 use fastshare_core::{Failure, Layout};
 
 use crate::error::ensure;
 use crate::{Cipher, Error, Roster, Settings};
-pub(crate) use parameters::Parameters;
+pub(crate) use parameters::{Parameters, base_digest};
 
 /// The checked parameters of an aggregation, and what they cost.
 pub struct Plan {
@@ -33,7 +33,10 @@ impl Plan {
     /// Chooses the layout, the primes and the sizes of chunks and frames.
     pub fn new(settings: &Settings) -> Result<Self, Error> {
         let chosen = choose::terms(settings)?;
-        let parameters = Parameters::check(chosen.terms)?;
+        let mut parameters = Parameters::check(chosen.terms, chosen.features)?;
+        if let Some(base) = &settings.base {
+            parameters.set_base(base.clone())?;
+        }
         if let Some(roster) = &settings.roster {
             ensure!(
                 roster.size() >= parameters.quorum(),
@@ -95,6 +98,11 @@ impl Plan {
     /// The names, shapes and types of the aggregate.
     pub fn result_schema(&self) -> Schema {
         self.parameters.result_schema()
+    }
+
+    /// The model that this aggregation's clients start from, if the server has one.
+    pub fn base(&self) -> Option<&Tensors> {
+        self.parameters.base.as_ref()
     }
 
     /// Ranges, precision and weights.

@@ -5,13 +5,16 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use fastsecagg_tensor::codec::Codec;
-use fastsecagg_tensor::{Aggregate, Encoding, Schema, TensorSpec};
+use fastsecagg_tensor::{Aggregate, Encoding, Schema, TensorSpec, Tensors};
 use fastshare_core::{Grid, Layout, LayoutKind, Request, TILE_BLOCKS};
 
 use crate::Error;
+use crate::crypto::{Digest, digest};
 use crate::error::ensure;
 use crate::stripes::Stripes;
-use crate::wire::{Geometry, MAX_BULK_BODY, SENDER_BYTES, SHARES_HEADER_BYTES, Terms};
+use crate::wire::{
+    Features, Geometry, MAX_BULK_BODY, SENDER_BYTES, SHARES_HEADER_BYTES, TensorEntry, Terms,
+};
 
 pub(super) const MAX_STRIPE_BLOCKS: usize = 4096;
 pub(super) const FRAME_BYTES: RangeInclusive<usize> = 4 << 10..=MAX_BULK_BODY;
@@ -27,6 +30,9 @@ const MEMBER_BYTES: usize = 192;
 /// Terms that have passed [`Parameters::check`], and what follows from them.
 pub(crate) struct Parameters {
     pub terms: Terms,
+    pub features: Features,
+    /// The whole model that `features` names, once it is at hand.
+    pub base: Option<Tensors>,
     pub layout: Layout,
     pub codec: Codec,
     pub stripes: Stripes,
@@ -36,17 +42,19 @@ pub(crate) struct Parameters {
 
 impl Parameters {
     /// Check A1. It trusts nothing in `terms`.
-    pub fn check(terms: Terms) -> Result<Self, Error> {
+    pub fn check(terms: Terms, features: Features) -> Result<Self, Error> {
         check_thresholds(&terms)?;
         let layout = check_layout(&terms)?;
         check_timeouts(&terms)?;
-        let codec = check_encoding(&terms)?;
+        let codec = check_encoding(&terms, &features)?;
         let stripes = check_stripes(&terms, &codec, layout)?;
 
         let result = codec.encoding().result_schema(codec.schema());
         let result_bytes = result.specs().iter().map(TensorSpec::byte_len).sum();
         let parameters = Self {
             terms,
+            features,
+            base: None,
             layout,
             codec,
             stripes,
@@ -54,6 +62,13 @@ impl Parameters {
         };
         parameters.check_expansion()?;
         Ok(parameters)
+    }
+
+    /// The caller has made sure that this is the base that the features name.
+    pub fn set_base(&mut self, base: Tensors) -> Result<(), Error> {
+        self.codec.set_base(&base)?;
+        self.base = Some(base);
+        Ok(())
     }
 
     fn check_expansion(&self) -> Result<(), Error> {
@@ -109,6 +124,16 @@ impl Parameters {
     pub fn is_large(&self) -> bool {
         self.stripes.share_bytes() as u64 * self.clients() as u64 >= 16 << 20
     }
+}
+
+/// The offer that carries this digest also lists the tensors, and so fixes where each one ends.
+pub(crate) fn base_digest(base: &Tensors) -> Digest {
+    let parts: Vec<&[u8]> = base
+        .as_slice()
+        .iter()
+        .map(|tensor| &tensor.bytes()[..])
+        .collect();
+    digest("base", &parts)
 }
 
 /// `T ≥ 1` and `N - D - T ≥ 2`, and in roster mode `2D + T < N`.
@@ -174,13 +199,7 @@ fn check_timeouts(terms: &Terms) -> Result<(), Error> {
 }
 
 /// The tensors, ranges and largest weight are within their limits.
-fn check_encoding(terms: &Terms) -> Result<Codec, fastsecagg_tensor::Error> {
-    let mut specs = Vec::new();
-    for entry in &terms.tensors {
-        let side = |&side: &u64| side.try_into().unwrap_or(usize::MAX);
-        let shape: Vec<usize> = entry.shape.iter().map(side).collect();
-        specs.push(TensorSpec::new(&entry.name, entry.dtype.parse()?, &shape)?);
-    }
+fn check_encoding(terms: &Terms, features: &Features) -> Result<Codec, fastsecagg_tensor::Error> {
     let mut encoding = Encoding::default();
     encoding.aggregate = if terms.mean {
         Aggregate::Mean
@@ -191,7 +210,11 @@ fn check_encoding(terms: &Terms) -> Result<Codec, fastsecagg_tensor::Error> {
     encoding.bits = terms.bits.into();
     encoding.int_range = terms.int_range;
     encoding.max_weight = terms.max_weight;
-    Codec::new(Schema::new(specs)?, encoding)
+    Codec::with_ranges(
+        TensorEntry::schema(&terms.tensors)?,
+        encoding,
+        features.ranges.as_deref(),
+    )
 }
 
 /// Stripes and frames are within their limits, and the primes hold every possible sum.

@@ -58,11 +58,12 @@ impl Server {
         let mut positions: Vec<u32> = (0..terms.clients).collect();
         positions.shuffle(rng);
         let last_iteration = last_iteration.unwrap_or(0);
-        let body = wire::to_bytes(&wire::Offer {
+        let mut body = wire::to_bytes(&wire::Offer {
             iteration,
             last_iteration,
             terms,
         });
+        body.extend(plan.parameters.features.to_bytes());
         Self {
             state: State::Keys(Lobby::new(positions)),
             phase_start: now,

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use fastsecagg_tensor::Tensors;
-use fastsecagg_tensor::codec::{Assembler, Rounding, rounding_bound};
+use fastsecagg_tensor::codec::{Assembler, Rounding};
 use fastshare_core::Decoder;
 
 use super::Phase;
@@ -45,7 +45,7 @@ pub struct SumShares {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Aggregated {
-    /// The sum or the mean, in the template's order.
+    /// The sum or the mean, in the template's order. With a base, the base plus the mean change.
     pub tensors: Tensors,
     /// The sum of the included clients' weights.
     pub total_weight: u128,
@@ -135,7 +135,7 @@ impl SumShares {
             error_bound = parameters.codec.error_bound(total_weight, &self.included);
         }
         Ok(Aggregated {
-            rounding_bound: rounding_bound(&tensors),
+            rounding_bound: parameters.codec.rounding_bound(&tensors),
             tensors,
             total_weight,
             error_bound,

@@ -10,15 +10,20 @@ pub(crate) fn to_bytes(value: &impl Serialize) -> Vec<u8> {
     bincode::serde::encode_to_vec(value, config::legacy()).expect("plain fields always serialise")
 }
 
-/// Refuses leftovers. The limit caps what a length inside the message can make the decoder reserve.
-pub(crate) fn from_bytes<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+/// Refuses leftovers.
+pub(crate) fn from_bytes<T: DeserializeOwned>(mut bytes: &[u8]) -> Option<T> {
+    take(&mut bytes).filter(|_| bytes.is_empty())
+}
+
+/// Reads a value off the front. The limit caps what a length inside can make the decoder reserve.
+pub(super) fn take<T: DeserializeOwned>(rest: &mut &[u8]) -> Option<T> {
+    let bytes = *rest;
     let decoded = if bytes.len() <= MAX_SMALL_FRAME {
         bincode::serde::decode_from_slice(bytes, config::legacy().with_limit::<MAX_SMALL_FRAME>())
     } else {
         bincode::serde::decode_from_slice(bytes, config::legacy().with_limit::<MAX_FRAME>())
     };
-    decoded
-        .ok()
-        .filter(|(_, used)| *used == bytes.len())
-        .map(|(value, _)| value)
+    let (value, used) = decoded.ok()?;
+    *rest = &bytes[used..];
+    Some(value)
 }

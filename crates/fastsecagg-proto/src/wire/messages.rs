@@ -1,8 +1,9 @@
 //! The messages that are plain fields. Field order is wire order; `proto-spec.md` explains each.
-//! Shares, confirmations, sum-shares and results are raw bytes and have no type here.
+//! Shares, confirmations, sum-shares, results and the base are raw bytes and have no type here.
 
 #![allow(missing_docs)]
 
+use fastsecagg_tensor::{Error, Schema, TensorSpec};
 use serde::{Deserialize, Serialize};
 
 use super::{Kind, Message, Signature};
@@ -49,6 +50,8 @@ records! {
     Done { error_bound: Option<f64> }
     Leave { reason: String }
     Dismiss { cause: u8, reason: String }
+    Fetch { tensor: u32, offset: u64 }
+    Columns { names: Vec<String> }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -78,7 +81,29 @@ macro_rules! messages {
     )*};
 }
 
-messages!(Hello Welcome Join Offer Accept Advertise KeyList Survivors Done Leave Dismiss);
+messages!(Hello Welcome Join Offer Accept Advertise KeyList Survivors Done Leave Dismiss Fetch Columns);
+
+impl TensorEntry {
+    pub fn list(schema: &Schema) -> Vec<Self> {
+        let entry = |spec: &TensorSpec| Self {
+            name: spec.name().into(),
+            dtype: spec.dtype().name().into(),
+            shape: spec.shape().iter().map(|&side| side as u64).collect(),
+        };
+        schema.specs().iter().map(entry).collect()
+    }
+
+    /// Holds the entries to the limits on tensors.
+    pub fn schema(entries: &[Self]) -> Result<Schema, Error> {
+        let mut specs = Vec::new();
+        for entry in entries {
+            let side = |&side: &u64| side.try_into().unwrap_or(usize::MAX);
+            let shape: Vec<usize> = entry.shape.iter().map(side).collect();
+            specs.push(TensorSpec::new(&entry.name, entry.dtype.parse()?, &shape)?);
+        }
+        Schema::new(specs)
+    }
+}
 
 impl Survivors {
     pub fn new(flags: &[bool]) -> Self {

@@ -1,5 +1,6 @@
 //! Frames and messages: section 2 of `proto-spec.md`.
 
+mod features;
 mod fields;
 mod messages;
 pub(crate) mod nonce;
@@ -11,12 +12,15 @@ use serde::de::DeserializeOwned;
 use crate::error::ensure;
 use crate::wording::with_flags;
 use crate::{Dismissal, Error};
+pub use features::{BaseEntry, Features, Patterns, read_offer};
 pub(crate) use fields::{from_bytes, to_bytes};
 pub use messages::*;
 pub use text::{check_name, printable};
 
-/// The protocol version that this release speaks.
-pub const VERSION: u16 = 1;
+/// The highest protocol version that this release speaks. It adds [`Features`] and three messages.
+pub const VERSION: u16 = 2;
+/// The lowest.
+pub const FIRST_VERSION: u16 = 1;
 /// Stands in a `Hello` where other frames name their aggregation.
 pub const MAGIC: AggregationId = *b"FSECAGG\0";
 /// Frames that belong to the connection and not to an aggregation.
@@ -80,6 +84,9 @@ kinds! {
     Done = 15,
     Leave = 16,
     Dismiss = 17,
+    Fetch = 18,
+    Base = 19,
+    Columns = 20,
 }
 
 impl Kind {

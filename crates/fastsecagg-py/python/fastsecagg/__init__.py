@@ -5,6 +5,7 @@ it over Flower. ``plan`` shows what an aggregation costs, and ``share`` and ``re
 secret sharing by itself.
 """
 
+from ._loop import Step
 from ._native import VERSION as __version__
 from ._sharing import Sharing, reconstruct, share
 from ._tcp import Client, Server, keygen
@@ -43,6 +44,7 @@ __all__ = [
     "Settings",
     "SettingsError",
     "Sharing",
+    "Step",
     "UpdateWarning",
     "__version__",
     "keygen",

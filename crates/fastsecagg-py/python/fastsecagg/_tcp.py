@@ -2,15 +2,17 @@
 
 import pathlib
 import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 from . import _native
 from ._arrays import outcome_of, template_of, update_of, whole
+from ._loop import Step, log, steps
 from ._wording import in_python
-from .errors import InputError, SettingsError, UpdateWarning
+from .errors import AbortedError, InputError, SettingsError, UpdateWarning
 from .results import Completion, Outcome
-from .settings import Path, Settings
+from .settings import Path, Settings, patterns
 
 
 class Server:
@@ -22,6 +24,9 @@ class Server:
 
     The roster is read again before each aggregation, and without ``clients`` it sets their number.
     ``resume`` is a file that keeps the run's progress across restarts. ``grace`` is in seconds.
+
+    ``base`` is the model that clients start from, in place of a template, and each result is the
+    next base. It makes ``aggregate="mean"`` and ``range="auto"`` the defaults.
     """
 
     def __init__(
@@ -30,6 +35,7 @@ class Server:
         template: Any = None,
         settings: Settings | None = None,
         *,
+        base: Any = None,
         listen: str = "127.0.0.1:7878",
         identity: Path | None = None,
         open: bool = False,
@@ -41,10 +47,19 @@ class Server:
         spool_dir: Path | None = None,
         **changes: Any,
     ) -> None:
-        if template is None:
-            raise SettingsError("`template` is required: an update, or a number of floats")
-        specs, self._rebuild = template_of(template)
+        raw_base = None
+        if base is not None:
+            if template is not None:
+                raise SettingsError("`base` stands in for `template`; give one of them")
+            raw_base, self._rebuild = update_of(base)
+            specs = [spec for spec, _ in raw_base]
+            settings = settings or Settings(aggregate="mean", range="auto")
+        elif template is not None:
+            specs, self._rebuild = template_of(template)
+        else:
+            raise SettingsError("give a `template`, an update or a number of floats, or a `base`")
         hosting = dict(
+            base=raw_base,
             listen=listen,
             identity=identity,
             open=open,
@@ -79,6 +94,16 @@ class Server:
         if raw["warning"]:
             warnings.warn(raw["warning"], UpdateWarning, stacklevel=2)
         return outcome_of(raw, self._rebuild)
+
+    def __iter__(self) -> Iterator[Outcome]:
+        """Run the remaining iterations, and yield each outcome. Aborts are logged and skipped."""
+        while self.next_iteration is not None and not self._server.is_stopped():
+            try:
+                outcome = self.aggregate()
+            except AbortedError as error:
+                log.warning("%s", error)
+            else:
+                yield outcome
 
     def close(self) -> None:
         """Deliver what clients are still owed, and disconnect them."""
@@ -118,6 +143,9 @@ class Client:
         wait_timeout: float = 3600.0,
         state_dir: Path | None = None,
         allow_resubmit: bool = False,
+        base: Any = None,
+        only: Sequence[str] = (),
+        exclude: Sequence[str] = (),
     ) -> None:
         policy = dict(
             name=name,
@@ -128,6 +156,8 @@ class Client:
             max_dropouts=max_dropouts,
             clip=clip,
             rekey_every=rekey_every,
+            only=patterns(only),
+            exclude=patterns(exclude),
         )
         options = dict(
             server_key=server_key,
@@ -135,6 +165,7 @@ class Client:
             wait_timeout=wait_timeout,
             state_dir=state_dir,
             allow_resubmit=allow_resubmit,
+            base=None if base is None else update_of(base)[0],
         )
         self._client = _native.Client(server, policy, options)
 
@@ -168,6 +199,10 @@ class Client:
             error_bound=done["error_bound"],
             rounding_bound=done["rounding_bound"],
         )
+
+    def __iter__(self) -> Iterator[Step]:
+        """Yield a ``Step`` for each iteration until the run is over, whatever setbacks it has."""
+        return steps(self)
 
     def close(self) -> None:
         """Disconnect, and wipe the keys."""

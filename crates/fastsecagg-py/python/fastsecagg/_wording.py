@@ -10,6 +10,9 @@ def keyword(setting: str, value: str | None) -> str:
     """As an argument is written: ``layout='packed'`` or ``clip=True``."""
     if value is None:
         return f"{setting}=True" if setting in _SWITCHES else f"`{setting}`"
+    if setting == "tensor_range":
+        pattern, _, limit = value.rpartition("=")
+        return f"tensor_range={{{pattern!r}: {limit}}}"
     if value.isalpha():
         return f"{setting}={value!r}"
     return f"{setting}=({value})" if "," in value else f"{setting}={value}"

@@ -1,6 +1,7 @@
 """The settings of an aggregation, and the planner."""
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -21,7 +22,7 @@ class Settings:
     """
 
     aggregate: Literal["sum", "mean"] = "sum"
-    range: float = 8.0
+    range: float | Literal["auto"] = 8.0
     bits: int = 22
     int_range: int | None = None
     max_weight: int = 1
@@ -37,14 +38,28 @@ class Settings:
     round_timeout: float = 60.0
     roster: Path | None = None
     context: bytes | None = None
+    only: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    tensor_range: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         for name in ("bits", "int_range", "max_weight", "privacy", "dropouts"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole(name, value))
+        for name in ("only", "exclude"):
+            object.__setattr__(self, name, patterns(getattr(self, name)))
         for name in ("join_timeout", "round_timeout"):
             if isinstance(value := getattr(self, name), str):
                 raise SettingsError(f"{name} is a number of seconds, not {value!r}")
+
+    @property
+    def _tensor_ranges(self) -> list[tuple[str, float]]:
+        return list((self.tensor_range or {}).items())
+
+
+def patterns(given: Sequence[str]) -> tuple[str, ...]:
+    """One pattern may stand for a list of one."""
+    return (given,) if isinstance(given, str) else tuple(given)
 
 
 def plan(clients: int, template: Any, settings: Settings | None = None, **changes: Any) -> Plan:

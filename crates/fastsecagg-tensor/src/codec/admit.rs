@@ -71,9 +71,9 @@ impl Codec {
         let mut clipped = 0;
         let mut below_step = Vec::new();
         let mut widened = Vec::new();
-        for (tensor, wanted) in tensors.iter().zip(self.schema.specs()) {
+        for (index, (tensor, wanted)) in tensors.iter().zip(self.schema.specs()).enumerate() {
             if wanted.dtype().is_float() {
-                let FloatSummary { outside, largest } = self.check_floats(tensor, wanted, clip)?;
+                let FloatSummary { outside, largest } = self.check_floats(tensor, index, clip)?;
                 clipped += outside;
                 if largest > 0.0 && largest < self.encoding.step() {
                     below_step.push(wanted.label());
@@ -96,51 +96,90 @@ impl Codec {
         })
     }
 
-    /// Refuses NaN and infinity, and values outside the range unless they may be clipped.
+    /// Refuses NaN and infinity, and values outside the range unless they may be clipped. With a
+    /// base, all of this is about a value's change.
     fn check_floats(
         &self,
         tensor: &Tensor,
-        wanted: &TensorSpec,
+        index: usize,
         clip: bool,
     ) -> Result<FloatSummary, Error> {
-        let range = self.encoding.range;
+        let wanted = &self.schema.specs()[index];
+        let encoding = &self.encodings[index];
         let dtype = tensor.spec().dtype();
-        let limit = if dtype == DType::F32 {
-            self.encoding.float32_limit()
+        let has_base = self.base.is_some();
+        let limit = if dtype == DType::F32 && !has_base {
+            encoding.float32_limit()
         } else {
-            range
+            encoding.range
         };
-        let largest = scan_magnitudes(tensor);
-        // NaN fails this comparison too.
-        if largest <= limit {
-            return Ok(FloatSummary {
-                outside: 0,
-                largest,
-            });
+        if !has_base {
+            let largest = scan_magnitudes(tensor);
+            // NaN fails this comparison too.
+            if largest <= limit {
+                return Ok(FloatSummary {
+                    outside: 0,
+                    largest,
+                });
+            }
         }
-        let mut outside = 0;
+
+        let mut summary = FloatSummary {
+            outside: 0,
+            largest: 0.0,
+        };
+        let mut first_outside = None;
         let mut batch = [0.0; BATCH];
+        let shown = |value| {
+            let lead = if has_base { "changed by " } else { "" };
+            format!("{lead}{}", float_text(dtype, value))
+        };
         for first in (0..wanted.count()).step_by(BATCH) {
             let values = &mut batch[..BATCH.min(wanted.count() - first)];
             dtype.read_floats(tensor.tail(first), values);
-            for (offset, &value) in values.iter().enumerate() {
-                let refuse = |cure: &str, public| {
-                    let text = float_text(dtype, value);
-                    Err(bad_value(wanted, first + offset, &text, cure, public))
-                };
+            if let Some(base) = self.base_at(index, first) {
+                base.subtract(values, |_| ());
+            }
+            for (place, &value) in (first..).zip(values.iter()) {
                 if !value.is_finite() {
-                    let cure = "which no aggregate can carry; look for a diverged training run";
-                    return refuse(cure, "its input holds NaN or infinity");
-                } else if value.abs() > limit && !clip {
-                    let cure = format!(
-                        "outside [-{range}, {range}]; raise the server's `range`, or pass `clip`"
-                    );
-                    return refuse(&cure, "its input has a value outside `range`");
+                    let cure = "which no aggregate can carry; look for a diverged training run. A \
+                                constant mask passes with a `base`, or with `exclude`";
+                    return Err(bad_value(
+                        wanted,
+                        place,
+                        &shown(value),
+                        cure,
+                        "its input holds NaN or infinity",
+                    ));
                 }
-                outside += u64::from(value.abs() > limit);
+                summary.largest = summary.largest.max(value.abs());
+                if value.abs() > limit {
+                    summary.outside += 1;
+                    first_outside.get_or_insert((place, value));
+                }
             }
         }
-        Ok(FloatSummary { outside, largest })
+        let Some((place, value)) = first_outside.filter(|_| !clip) else {
+            return Ok(summary);
+        };
+        let range = encoding.range;
+        let needed = 2f64.powf(summary.largest.log2().ceil());
+        let fitting = match wanted.name() {
+            "" if range == self.encoding.range => format!("range {needed}"),
+            "" => format!("tensor_range *={needed}"),
+            name => format!("tensor_range {}={needed}", name.escape_debug()),
+        };
+        let cure = format!(
+            "outside [-{range}, {range}]; raise the server's `range`, or pass `clip`. This tensor \
+             would fit with `{fitting}`"
+        );
+        Err(bad_value(
+            wanted,
+            place,
+            &shown(value),
+            &cure,
+            "its input has a value outside `range`",
+        ))
     }
 
     fn check_integers(&self, tensor: &Tensor, wanted: &TensorSpec) -> Result<(), Error> {

@@ -2,6 +2,7 @@
 
 use super::Codec;
 use super::admit::largest_magnitude;
+use super::base::largest_movable;
 use super::round::MOST_STEPS_OFF;
 use super::spread::SPREAD_TYPES;
 use crate::precision::Precision;
@@ -65,16 +66,59 @@ impl Codec {
         if clients.iter().all(|client| client.weighs_first) {
             steps = steps.min(u128::from(MOST_STEPS_OFF) * clients.len() as u128);
         }
-        let mut spreading = 0.0f64;
-        for dtype in SPREAD_TYPES {
-            if clients.iter().any(|client| client.spreads(dtype))
-                && let Some(precision) = Precision::of(dtype)
-            {
-                // A value at the range itself is clipped if it moves outwards.
-                spreading = spreading.max(precision.half_unit(self.encoding.range.next_down()));
+        let is_spread = |dtype: &DType| clients.iter().any(|client| client.spreads(*dtype));
+        let coarse: Vec<Precision> = SPREAD_TYPES
+            .into_iter()
+            .filter(is_spread)
+            .filter_map(Precision::of)
+            .collect();
+        let mut bound = 0.0f64;
+        for index in self.float_tensors() {
+            let reach = self.reach(index);
+            let mut spreading = 0.0f64;
+            for precision in &coarse {
+                spreading = spreading.max(precision.half_unit(reach));
             }
+            // Taking off the base and adding it back are done in float64.
+            let rebasing = if self.base.is_some() {
+                reach * 2f64.powi(-51)
+            } else {
+                0.0
+            };
+            bound =
+                bound.max(self.encodings[index].bound(total_weight, steps, spreading + rebasing));
         }
-        self.encoding.bound(total_weight, steps, spreading)
+        bound
+    }
+
+    fn float_tensors(&self) -> impl Iterator<Item = usize> {
+        let specs = self.schema.specs();
+        (0..specs.len()).filter(|&index| specs[index].dtype().is_float())
+    }
+
+    /// The largest magnitude of an input to this tensor that is rounded or spread.
+    fn reach(&self, index: usize) -> f64 {
+        let range = self.encodings[index].range;
+        match &self.base {
+            Some(base) => largest_movable(&base.as_slice()[index], range) + range,
+            // A value at the range itself is clipped if it moves outwards.
+            None => range.next_down(),
+        }
+    }
+
+    /// The most that any float of this result, in the schema's order, moved when it was rounded to
+    /// its type.
+    pub fn rounding_bound(&self, result: &Tensors) -> f64 {
+        if self.base.is_none() {
+            return rounding_bound(result);
+        }
+        let mut bound = 0.0f64;
+        for index in self.float_tensors() {
+            let tensor = &result.as_slice()[index];
+            let largest = largest_movable(tensor, self.encodings[index].range);
+            bound = bound.max(rounding_error(tensor.spec().dtype(), largest));
+        }
+        bound
     }
 
     /// The bound for any clients who hold the template's types.
@@ -85,14 +129,14 @@ impl Codec {
 
     /// The most that rounding to the result's types adds, for any result of this total weight.
     pub fn planned_rounding_bound(&self, total_weight: u128) -> f64 {
-        let largest = match self.encoding.aggregate {
-            Aggregate::Mean => self.encoding.range,
-            Aggregate::Sum => self.encoding.range * total_weight as f64,
-        };
         let result = self.encoding.result_schema(&self.schema);
         let mut bound = 0.0f64;
-        for spec in result.specs() {
-            bound = bound.max(rounding_error(spec.dtype(), largest.next_down()));
+        for index in self.float_tensors() {
+            let largest = match self.encoding.aggregate {
+                Aggregate::Mean => self.reach(index),
+                Aggregate::Sum => (self.encodings[index].range * total_weight as f64).next_down(),
+            };
+            bound = bound.max(rounding_error(result.specs()[index].dtype(), largest));
         }
         bound
     }

@@ -2,6 +2,7 @@
 
 use fastshare_core::Field;
 
+use super::base::BaseValues;
 use super::lift::Lifter;
 use super::{BATCH, Codec, Slice};
 use crate::{Aggregate, Error, Schema, Tensor, TensorSpec, Tensors};
@@ -69,7 +70,12 @@ impl<'a> Assembler<'a> {
             if spec.dtype().is_float() {
                 let floats = &mut floats[..sums.len()];
                 dequantise(sums, divisor as f64, encoding.step(), floats);
-                append_floats(spec, floats, output)?;
+                append_floats(
+                    spec,
+                    floats,
+                    self.codec.base_at(piece.tensor, piece.first),
+                    output,
+                )?;
             } else {
                 append_integers(spec, sums, divisor, output)?;
             }
@@ -122,8 +128,16 @@ fn dequantise(sums: &[i128], divisor: f64, step: f64, floats: &mut [f64]) {
     }
 }
 
-fn append_floats(spec: &TensorSpec, floats: &[f64], output: &mut Vec<u8>) -> Result<(), Error> {
-    let finite = spec.dtype().write_floats(floats, output);
+fn append_floats(
+    spec: &TensorSpec,
+    floats: &[f64],
+    base: Option<BaseValues<'_>>,
+    output: &mut Vec<u8>,
+) -> Result<(), Error> {
+    let finite = match base {
+        Some(base) => base.add(floats, output),
+        None => spec.dtype().write_floats(floats, output),
+    };
     // Check J4 of `proto-spec.md`: each value fits its type.
     if !finite {
         return Err(overflow(

@@ -3,12 +3,13 @@
 use fastshare_core::{Backend, Field, prefetch};
 use rand::Rng;
 
+use super::base::BaseValues;
 use super::reduce::{Reducer, reduce};
 use super::round::{Weighting, clip, round};
 use super::spread::{SPREAD_TYPES, spread};
 use super::{BATCH, Codec, Input, Section, Slice};
-use crate::DType;
 use crate::precision::Precision;
+use crate::{DType, Encoding};
 
 /// One batch of values in each of its forms, and its random bits.
 struct Batch {
@@ -75,10 +76,16 @@ impl Codec {
                 continue;
             }
             let noise = &residues[0][piece.place.clone()];
+            let floats = Floats {
+                dtype,
+                bytes,
+                base: self.base_at(piece.tensor, piece.first),
+                encoding: &self.encodings[piece.tensor],
+            };
             if self.encoding.max_weight == 1 {
-                self.round_unweighted(dtype, bytes, input.weight, noise, &mut batch);
+                floats.round_unweighted(input.weight, noise, &mut batch);
             } else {
-                self.round_weighted(dtype, bytes, input.weight, noise, &mut batch, rng);
+                floats.round_weighted(input.weight, noise, &mut batch, rng);
             }
             reduce(&batch.weighted, &reducers, piece.place, residues);
         }
@@ -91,16 +98,29 @@ impl Codec {
             .iter()
             .any(|part| specs[part.tensor].dtype().is_float())
     }
+}
+
+/// A client's floats from some element of a tensor on, and what they are measured against.
+struct Floats<'a> {
+    dtype: DType,
+    bytes: &'a [u8],
+    base: Option<BaseValues<'a>>,
+    encoding: &'a Encoding,
+}
+
+impl Floats<'_> {
+    /// Reads the values, or their changes from the base. `spread` moves them before that is taken off.
+    #[inline(always)]
+    fn read(&self, values: &mut [f64], spread: impl FnOnce(&mut [f64])) {
+        self.dtype.read_floats(self.bytes, values);
+        match self.base {
+            Some(base) => base.subtract(values, spread),
+            None => spread(values),
+        }
+    }
 
     /// Fills `batch.weighted`, one value for each word of noise. The weight is 0 or 1.
-    fn round_unweighted(
-        &self,
-        dtype: DType,
-        bytes: &[u8],
-        weight: u64,
-        noise: &[u32],
-        batch: &mut Batch,
-    ) {
+    fn round_unweighted(&self, weight: u64, noise: &[u32], batch: &mut Batch) {
         let levels = self.encoding.levels();
         let scale = levels / self.encoding.range;
         // All ones for a weight of 1 and none for 0, so that nothing branches on the weight.
@@ -108,7 +128,7 @@ impl Codec {
         Backend::best().vectorise(
             #[inline(always)]
             || {
-                dtype.read_floats(bytes, &mut batch.floats[..noise.len()]);
+                self.read(&mut batch.floats[..noise.len()], |_| ());
                 let values = batch.floats.iter().zip(noise);
                 for (level, (&value, &noise)) in batch.weighted.iter_mut().zip(values) {
                     *level = round(clip(value * scale, levels), noise) & kept_bits;
@@ -118,20 +138,12 @@ impl Codec {
     }
 
     /// Fills `batch.weighted`, one value for each word of noise.
-    fn round_weighted(
-        &self,
-        dtype: DType,
-        bytes: &[u8],
-        weight: u64,
-        noise: &[u32],
-        batch: &mut Batch,
-        rng: &mut impl Rng,
-    ) {
+    fn round_weighted(&self, weight: u64, noise: &[u32], batch: &mut Batch, rng: &mut impl Rng) {
         let count = noise.len();
         let levels = self.encoding.levels();
         let scale = levels / self.encoding.range;
         let weighting = Weighting::new(weight, levels);
-        let coarse = Precision::of(dtype).filter(|_| SPREAD_TYPES.contains(&dtype));
+        let coarse = Precision::of(self.dtype).filter(|_| SPREAD_TYPES.contains(&self.dtype));
         if coarse.is_some() {
             rng.fill_bytes(bytemuck::cast_slice_mut(&mut batch.spreading[..count]));
         }
@@ -140,10 +152,15 @@ impl Codec {
             #[inline(always)]
             || {
                 let floats = &mut batch.floats[..count];
-                dtype.read_floats(bytes, floats);
-                if let Some(precision) = coarse {
-                    spread(precision, floats, &batch.spreading);
-                }
+                self.read(
+                    floats,
+                    #[inline(always)]
+                    |values| {
+                        if let Some(precision) = coarse {
+                            spread(precision, values, &batch.spreading);
+                        }
+                    },
+                );
                 for index in 0..count {
                     let value = clip(floats[index] * scale, levels);
                     batch.weighted[index] =

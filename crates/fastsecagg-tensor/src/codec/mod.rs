@@ -5,11 +5,13 @@
 //! of the first section.
 
 mod admit;
+mod base;
 mod bound;
 mod decode;
 mod encode;
 mod fingerprint;
 mod lift;
+mod ranges;
 mod reduce;
 mod round;
 mod spread;
@@ -17,11 +19,13 @@ mod spread;
 use std::ops::Range;
 
 use crate::dtype::Limits;
-use crate::{Encoding, Error, Schema};
+use crate::{Encoding, Error, Schema, Tensors};
 pub use admit::Input;
+pub use base::{conform, overlay};
 pub use bound::{Rounding, rounding_bound};
 pub use decode::Assembler;
 pub use fingerprint::fingerprint;
+pub use ranges::{Doublings, select};
 
 /// Values converted at a time, so that the intermediate forms stay in the first-level cache.
 const BATCH: usize = 1024;
@@ -31,7 +35,11 @@ const BATCH: usize = 1024;
 pub struct Codec {
     schema: Schema,
     encoding: Encoding,
+    /// One for each tensor. They differ from `encoding` in range and bits, and not in the step.
+    encodings: Vec<Encoding>,
     sections: Vec<Section>,
+    /// In the schema's order.
+    base: Option<Tensors>,
 }
 
 /// Tensors whose values share their limits, laid end to end.
@@ -106,10 +114,20 @@ impl Part {
 impl Codec {
     /// Checks the encoding. Sections come in the order of their first tensors.
     pub fn new(schema: Schema, encoding: Encoding) -> Result<Self, Error> {
+        Self::with_ranges(schema, encoding, None)
+    }
+
+    /// With each tensor's range doubled so many times, or halved for a negative count.
+    pub fn with_ranges(
+        schema: Schema,
+        encoding: Encoding,
+        doublings: Option<&[i8]>,
+    ) -> Result<Self, Error> {
         encoding.check()?;
+        let encodings = ranges::encodings(&schema, encoding, doublings)?;
         let mut sections: Vec<Section> = Vec::new();
         for (tensor, spec) in schema.specs().iter().enumerate() {
-            let limits = encoding.limits(spec.dtype());
+            let limits = encodings[tensor].limits(spec.dtype());
             let known = sections.iter().position(|section| section.limits == limits);
             let index = known.unwrap_or_else(|| {
                 // The first section starts with the weight.
@@ -131,7 +149,9 @@ impl Codec {
         Ok(Self {
             schema,
             encoding,
+            encodings,
             sections,
+            base: None,
         })
     }
 

@@ -9,7 +9,8 @@ use fastsecagg_common::logging::LogFlags;
 use fastsecagg_common::output::ITERATION;
 use fastsecagg_common::{keys, values};
 use fastsecagg_net::{
-    Client, ClientOptions, ClientSettings, FaultAction, PublicIdentity, Resubmit, Stage, files,
+    Client, ClientOptions, ClientSettings, FaultAction, PublicIdentity, Resubmit, Selection, Stage,
+    files,
 };
 use fastshare_core::Backend;
 
@@ -29,6 +30,18 @@ pub struct ClientFlags {
     /// The update (required). With {iteration} in its name, the client stays for every iteration
     #[arg(long, value_name = "FILE")]
     input: Option<String>,
+    /// Where the model to train from is written before each iteration, if the server has --base
+    #[arg(long, value_name = "FILE")]
+    pub model: Option<String>,
+    /// This client's own copy of the server's base. The first offer must match it
+    #[arg(long, value_name = "FILE")]
+    base: Option<PathBuf>,
+    /// Submit only the tensors that match, whatever the server asks. Repeatable
+    #[arg(long, value_name = "PATTERN")]
+    only: Vec<String>,
+    /// Never submit the tensors that match. Repeatable
+    #[arg(long, value_name = "PATTERN")]
+    exclude: Vec<String>,
     /// For logs and reports [default: the identity's name, or a random one]
     #[arg(long)]
     name: Option<String>,
@@ -114,6 +127,12 @@ impl ClientFlags {
         } else if repeats && !self.is_numbered() {
             "--iterations needs {iteration} in --input: two sums that hold the same update can \
              reveal it"
+        } else if self
+            .model
+            .as_ref()
+            .is_some_and(|model| !(model.contains(ITERATION) && self.is_numbered()))
+        {
+            "--model and --input both need {iteration}, so that each update has a model of its own"
         } else if self.drop_how.is_some() && self.drop_at.is_none() {
             "--drop-how needs --drop-at, to say when"
         } else {
@@ -148,6 +167,7 @@ impl ClientFlags {
         } else if self.is_numbered() || self.iteration.is_some() {
             options.resubmit = Resubmit::Refuse;
         }
+        options.base = self.base.as_deref().map(files::read).transpose()?;
         options.roster_file = self.roster.clone();
         options.connect_timeout = self.connect_timeout;
         options.wait_timeout = self.wait_timeout;
@@ -185,6 +205,7 @@ impl ClientFlags {
         settings.min_privacy = self.min_privacy;
         settings.max_dropouts = self.max_dropouts;
         settings.clip = self.clip;
+        settings.selection = Selection::new(self.only.clone(), self.exclude.clone());
         settings.rekey_every = self.rekey_every;
         tracing::info!(
             name = settings.name(),

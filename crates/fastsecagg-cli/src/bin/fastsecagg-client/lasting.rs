@@ -169,7 +169,7 @@ impl Run<'_> {
 
     /// Tells the end of the run from a failure.
     fn without_offer(&mut self, error: Error) -> Result {
-        let is_too_late = error.dismissal() == Some(Dismissal::Full) || has_finished(&error);
+        let is_too_late = error.is_end_of_run();
         match self.last {
             None if is_too_late || error.dismissal() == Some(Dismissal::Closing) => Ok(()),
             Some(last) if is_too_late => {

@@ -3,6 +3,7 @@
 mod flags;
 mod input;
 mod lasting;
+mod model;
 mod once;
 mod retry;
 mod turn;

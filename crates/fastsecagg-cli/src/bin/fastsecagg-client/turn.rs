@@ -9,7 +9,7 @@ use fastsecagg_proto::driver::with_flags;
 use tokio::sync::watch;
 
 use crate::flags::ClientFlags;
-use crate::input;
+use crate::{input, model};
 
 const UNREADABLE: &str = "it cannot read its input or context, or cannot write its output";
 
@@ -93,6 +93,14 @@ impl Turn<'_> {
         offer: &Offer,
     ) -> Result<Result<Completion, Setback>> {
         let flags = self.flags;
+        if let Some(Err(failure)) = flags
+            .model
+            .as_ref()
+            .map(|pattern| model::write(pattern, offer))
+        {
+            invitation.decline("it cannot write the model").await;
+            return Err(failure);
+        }
         if flags.is_numbered() {
             let path = numbered(flags.input(), offer.iteration());
             let file = tokio::time::timeout(flags.wait_timeout, input::await_file(&path));
@@ -121,6 +129,7 @@ impl Turn<'_> {
             }
         };
 
+        let metadata = submission.update.metadata().clone();
         let draw = |bar: &indicatif::ProgressBar| {
             let status = self.status.borrow();
             if let Some(phase) = status.phase {
@@ -133,7 +142,18 @@ impl Turn<'_> {
             offer.plan().upload_bytes(),
             "{decimal_bytes}/{decimal_total_bytes} out,",
         );
-        let ended = logging::with_bar(bar, draw, invitation.submit(submission)).await;
+        let mut ended = logging::with_bar(bar, draw, invitation.submit(submission)).await;
+        // A base brings metadata of its own.
+        if let Some(completion) = ended
+            .as_mut()
+            .ok()
+            .filter(|_| offer.plan().base().is_none())
+        {
+            completion.result = completion
+                .result
+                .take()
+                .map(|result| result.with_metadata(metadata));
+        }
         Ok(ended.map_err(Setback::Aggregation))
     }
 
@@ -146,7 +166,13 @@ impl Turn<'_> {
             return Ok(());
         }
         let path = numbered(pattern, offer.iteration());
-        files::check_format(&path, &offer.plan().result_schema())?;
+        let plan = offer.plan();
+        files::check_format(
+            &path,
+            &plan
+                .base()
+                .map_or_else(|| plan.result_schema(), Tensors::schema),
+        )?;
         Ok(files::check_writable(&path)?)
     }
 

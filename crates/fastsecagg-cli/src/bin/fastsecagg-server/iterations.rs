@@ -1,5 +1,6 @@
 //! The aggregations of a run, with their outputs and reports.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use fastsecagg_common::failure::{Failure, Result};
@@ -18,6 +19,7 @@ pub async fn run(
     server: &mut Server,
     flags: &ServerFlags,
     output: &str,
+    metadata: &BTreeMap<String, String>,
     metrics: &Metrics,
 ) -> Result {
     let last = flags.first_iteration.saturating_add(flags.iterations - 1);
@@ -43,7 +45,7 @@ pub async fn run(
     let mut latest_abort = None;
     while let Some(iteration) = server.next_iteration() {
         check_destinations(flags, iteration)?;
-        let report = iterate(server, flags, &numbered(output, iteration)).await?;
+        let report = iterate(server, flags, &numbered(output, iteration), metadata).await?;
         metrics.record(&report);
         if report.reason.is_some() {
             aborts += 1;
@@ -102,7 +104,12 @@ pub fn check_destinations(flags: &ServerFlags, iteration: u64) -> Result {
 }
 
 /// One aggregation, with its output and report. An abort is a report, and no error.
-async fn iterate(server: &mut Server, flags: &ServerFlags, output: &Path) -> Result<ServerReport> {
+async fn iterate(
+    server: &mut Server,
+    flags: &ServerFlags,
+    output: &Path,
+    metadata: &BTreeMap<String, String>,
+) -> Result<ServerReport> {
     let monitor = server.monitor();
     let before = server.monitor().status();
     let draw = |bar: &indicatif::ProgressBar| {
@@ -125,7 +132,11 @@ async fn iterate(server: &mut Server, flags: &ServerFlags, output: &Path) -> Res
     let mut report = match ended {
         Ok(outcome) => {
             let path = output.to_owned();
-            let tensors = outcome.aggregated.tensors.clone();
+            let tensors = outcome
+                .aggregated
+                .tensors
+                .clone()
+                .with_metadata(metadata.clone());
             saved = tokio::task::spawn_blocking(move || save(&path, &tensors))
                 .await
                 .map_err(Failure::other)?;

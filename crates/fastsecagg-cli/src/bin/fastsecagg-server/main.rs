@@ -9,9 +9,9 @@ use std::process::ExitCode;
 
 use fastsecagg_common::failure::{self, Failure, Result};
 use fastsecagg_common::output::{numbered, say};
-use fastsecagg_common::server_flags::ServerFlags;
+use fastsecagg_common::server_flags::{Loaded, ServerFlags};
 use fastsecagg_common::{config, runtime, units};
-use fastsecagg_net::{Monitor, Plan, Server, files};
+use fastsecagg_net::{Monitor, Plan, Server, Tensors, files};
 use fastshare_core::Backend;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -24,8 +24,8 @@ fn main() -> ExitCode {
 fn run() -> Result {
     let flags: ServerFlags = config::parse()?;
     flags.log.install();
-    let settings = flags.settings()?;
-    let plan = Plan::new(&settings)?;
+    let loaded = flags.load()?;
+    let plan = Plan::new(&loaded.settings)?;
     let output = flags
         .output
         .as_deref()
@@ -41,24 +41,30 @@ fn run() -> Result {
             "--resume needs a file of its own; give it another name",
         ));
     }
-    files::check_format(&numbered(output, 1), &plan.result_schema())?;
+    let result = plan
+        .base()
+        .map_or_else(|| plan.result_schema(), Tensors::schema);
+    files::check_format(&numbered(output, 1), &result)?;
     iterations::check_destinations(&flags, flags.first_iteration)?;
     let runtime = runtime::new()?;
-    let result = runtime.block_on(serve(&flags, plan, output, settings.failure_target));
+    let result = runtime.block_on(serve(&flags, plan, output, loaded));
     runtime.shutdown_background();
     result
 }
 
-async fn serve(flags: &ServerFlags, plan: Plan, output: &str, failure_target: f64) -> Result {
-    let mut server = Server::bind(&flags.listen, plan, flags.options()?).await?;
+async fn serve(flags: &ServerFlags, plan: Plan, output: &str, loaded: Loaded) -> Result {
+    let mut options = flags.options()?;
+    options.columns = loaded.columns;
+    let mut server = Server::bind(&flags.listen, plan, options).await?;
     let monitor = server.monitor();
     stop_on_signals(&monitor)?;
     let metrics = Metrics::start(flags.metrics.as_deref(), &monitor).await?;
     say(format!("listening on {}", server.local_addr()));
     metrics.announce();
-    announce(server.plan(), failure_target);
+    announce(server.plan(), loaded.settings.failure_target);
+    drop(loaded.settings);
 
-    let result = iterations::run(&mut server, flags, output, &metrics).await;
+    let result = iterations::run(&mut server, flags, output, &loaded.metadata, &metrics).await;
     server.close().await;
     result
 }

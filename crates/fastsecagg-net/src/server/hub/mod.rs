@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use fastsecagg_proto::wire::{Frame, Kind};
+use fastsecagg_proto::wire::{self, Columns, Frame, Kind, Message};
 use fastsecagg_proto::{PeerId, Server as Machine, Transmit};
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -22,12 +22,12 @@ use super::schedule::{Progress, Schedule};
 use super::{ServerOptions, ServerStatus};
 use crate::framing::LINGER;
 use crate::roster_file::RosterFile;
-use crate::{Dismissal, DropCause, Error, Phase, Plan, Report, tls};
+use crate::{Dismissal, DropCause, Error, Phase, Plan, Report, Tensors, tls};
 use attendance::Attendance;
 use link::{Link, Role};
 pub(super) use link::{Next, Signals};
 use patience::Patience;
-pub(super) use traffic::Admitted;
+pub(super) use traffic::{Admitted, Guest};
 
 pub(super) struct Hub {
     pub tls: Option<TlsAcceptor>,
@@ -43,6 +43,10 @@ pub(super) struct State {
     pub plan: Arc<Plan>,
     /// Differs from `plan` once the roster has been edited.
     next_plan: Arc<Plan>,
+    /// The latest result, until the next aggregation takes it as its base.
+    pub next_base: Option<Tensors>,
+    /// The frame with the template's column names.
+    columns: Option<bytes::Bytes>,
     roster_file: Option<RosterFile>,
     clients_follow_roster: bool,
     pub schedule: Schedule,
@@ -87,6 +91,11 @@ impl Hub {
         let progress = Progress::read(&options)?;
         let state = State {
             next_plan: plan.clone(),
+            next_base: None,
+            columns: options
+                .columns
+                .clone()
+                .map(|names| Columns { names }.to_frame(wire::NO_AGGREGATION).into()),
             roster_file: RosterFile::new(
                 options
                     .roster_file

@@ -10,12 +10,21 @@ use tokio::time::Instant;
 
 use super::{Link, Next, Role, Signals, State, spool_failure};
 use crate::framing::{LINGER, Writer};
+use crate::server::base;
 use crate::{Dismissal, DropCause};
 
 /// A new connection's number, and how the hub reaches its task.
 pub(in crate::server) struct Admitted {
     pub peer: PeerId,
     pub signals: Arc<Signals>,
+}
+
+/// What a handshake has established.
+pub(in crate::server) struct Guest {
+    pub name: String,
+    /// The key that it proved, in roster mode.
+    pub key: Option<[u8; 32]>,
+    pub version: u16,
 }
 
 impl State {
@@ -55,30 +64,31 @@ impl State {
     }
 
     /// The connection then has `patience` to ask for its first aggregation.
-    pub fn welcome(
-        &mut self,
-        peer: PeerId,
-        name: String,
-        key: Option<[u8; 32]>,
-        patience: Duration,
-    ) {
+    pub fn welcome(&mut self, peer: PeerId, guest: Guest, patience: Duration) {
         if let Some(link) = self
             .links
             .get_mut(&peer)
             .filter(|link| link.role == Role::Handshake)
         {
-            link.name = name;
-            link.key = key;
+            link.name = guest.name;
+            link.key = guest.key;
             link.role = Role::Idle;
             link.signals
                 .cut_off
                 .send_replace(Instant::now().checked_add(patience));
             link.send(
                 wire::Welcome {
-                    version: wire::VERSION,
+                    version: guest.version,
                 }
                 .to_frame(wire::NO_AGGREGATION),
             );
+            if let Some(columns) = self
+                .columns
+                .clone()
+                .filter(|_| guest.version > wire::FIRST_VERSION)
+            {
+                link.send(columns);
+            }
         }
     }
 
@@ -96,6 +106,13 @@ impl State {
             return;
         };
         match (link.role, Kind::of(bytes)) {
+            // One part at a time, so that a client that does not read costs no memory.
+            (Role::Active, Some(Kind::Fetch)) => {
+                match base::part(&self.plan, bytes).filter(|_| link.backlog.is_empty()) {
+                    Some(part) => link.send(part),
+                    None => self.lose(peer, DropCause::Violation, "it fetched the base wrongly"),
+                }
+            }
             (Role::Active, _) => {
                 self.drive(|machine, now| machine.handle_frame(peer, bytes, now));
                 if Kind::of(bytes) == Some(Kind::Accept) {
@@ -121,7 +138,12 @@ impl State {
             (
                 Role::Idle,
                 Some(
-                    Kind::Accept | Kind::Advertise | Kind::Shares | Kind::Confirm | Kind::SumShare,
+                    Kind::Fetch
+                    | Kind::Accept
+                    | Kind::Advertise
+                    | Kind::Shares
+                    | Kind::Confirm
+                    | Kind::SumShare,
                 ),
             ) => {}
             _ => link.turn_away(Dismissal::Refused, "it sent a message out of turn", LINGER),

@@ -57,10 +57,14 @@ impl State {
                 "this server has run all of its `iterations`",
             ));
         };
+        if let Some(base) = self.next_base.take() {
+            self.next_plan = Arc::new(driver::rebase(&self.next_plan, base)?);
+        }
         self.schedule.current = iteration;
         self.reload_roster();
-        if !Arc::ptr_eq(&self.plan, &self.next_plan) {
-            self.adopt_next_plan();
+        let earlier = std::mem::replace(&mut self.plan, self.next_plan.clone());
+        if earlier.roster() != self.plan.roster() {
+            self.adopt_roster();
         }
         self.attendance.begin(&self.plan);
         self.absent.clear();
@@ -101,8 +105,7 @@ impl State {
         self.warning = warning.or(self.warning.take());
     }
 
-    fn adopt_next_plan(&mut self) {
-        self.plan = self.next_plan.clone();
+    fn adopt_roster(&mut self) {
         self.store.share_among(self.plan.clients());
         tracing::info!(
             clients = self.plan.clients(),

@@ -27,7 +27,11 @@ pub struct ValueLimits {
     int_range: Option<u64>,
     /// A digest of which tensors are integers, and of which type. That is a limit too: `uint8` asks
     /// whether every value is a whole number from 0 to 255.
+    /// It also covers each tensor's own range, and which tensors the server selects.
     integer_types: String,
+    /// The digest of the base, around which the range lies.
+    #[serde(default)]
+    base: Option<String>,
 }
 
 impl Limits {
@@ -39,10 +43,16 @@ impl Limits {
                 integer_types += &format!("{index} {:?} {}\n", spec.name(), spec.dtype());
             }
         }
+        let has_integers = !integer_types.is_empty();
+        let features = &parameters.features;
+        if features.ranges.is_some() || features.selection.is_some() {
+            integer_types += &format!("{:?} {:?}", features.ranges, parameters.terms.tensors);
+        }
         let encoding = codec.encoding();
         let values = ValueLimits {
             range: (codec.has_floats() && !clip).then_some(encoding.range),
-            int_range: encoding.int_range.filter(|_| !integer_types.is_empty()),
+            int_range: encoding.int_range.filter(|_| has_integers),
+            base: features.base.as_ref().map(|base| hex::encode(base.digest)),
             integer_types: hex::encode(&digest("types", &[integer_types.as_bytes()])[..16]),
         };
         Self {
@@ -56,6 +66,7 @@ impl ValueLimits {
     /// Whether every update that fits `other` fits these.
     pub fn contains(&self, other: &Self) -> bool {
         self.integer_types == other.integer_types
+            && self.base == other.base
             && self.range.unwrap_or(f64::INFINITY) >= other.range.unwrap_or(f64::INFINITY)
             && self.int_range.unwrap_or(u64::MAX) >= other.int_range.unwrap_or(u64::MAX)
     }
@@ -67,7 +78,9 @@ pub(in crate::client) struct Answered(Vec<Limits>);
 
 impl Answered {
     /// Counts these limits as answered, or declines them. It never sees the update.
-    pub fn admit(&mut self, limits: Limits) -> Result<(), Error> {
+    pub fn admit(&mut self, mut limits: Limits) -> Result<(), Error> {
+        // Each iteration has a new base and a new update. The ledger counts the bases of one update.
+        limits.values.base = None;
         if self.0.contains(&limits) {
             return Ok(());
         }

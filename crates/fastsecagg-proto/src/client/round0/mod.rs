@@ -5,6 +5,7 @@
 //!   then its update (A6). A3, the iteration's number, is the driver's.
 //! - **Sends** `Accept`, and `Advertise` with an X25519 key and a fresh nonce, signed in roster mode.
 
+mod base;
 mod keys;
 mod limits;
 mod policy;
@@ -12,8 +13,8 @@ mod warnings;
 
 use std::sync::Arc;
 
-use fastsecagg_tensor::Tensors;
-use fastsecagg_tensor::codec::Input;
+use fastsecagg_tensor::codec::{Input, select};
+use fastsecagg_tensor::{Selection, Tensors};
 use rand::CryptoRng;
 
 use super::{ClientSettings, Seat};
@@ -44,16 +45,18 @@ pub(super) struct Advertised {
     pub keyring: Arc<Keyring>,
 }
 
+fn invalid(error: impl std::fmt::Display) -> Error {
+    Error::Protocol(printable(&format!(
+        "the server's offer is invalid: {error}"
+    )))
+}
+
 impl Offer {
     /// Runs A1 and A2. Nothing else makes an `Offer`.
     pub(super) fn examine(bytes: &[u8], settings: &ClientSettings) -> Result<Self, Error> {
         let frame = Frame::parse(bytes)?.unless_dismissed()?;
-        let message: wire::Offer = frame.read()?;
-        let parameters = Parameters::check(message.terms).map_err(|error| {
-            Error::Protocol(printable(&format!(
-                "the server's offer is invalid: {error}"
-            )))
-        })?;
+        let (message, features) = wire::read_offer(frame)?;
+        let parameters = Parameters::check(message.terms, features).map_err(invalid)?;
         policy::check(settings, &parameters)?;
         Ok(Self {
             frame: bytes.to_vec(),
@@ -85,10 +88,21 @@ impl Offer {
             "this client's context differs from the server's, so it may have trained on another \
              model; give both the same `context`"
         );
+        ensure!(
+            parameters.base.is_some() == parameters.features.base.is_some(),
+            Policy,
+            "the server has a `base`, and this client has no way to fetch it; use the TCP client"
+        );
         if settings.roster().is_some() {
             answered.admit(Limits::new(parameters, settings.clip))?;
         }
-        Ok(parameters.codec.admit(update, weight, settings.clip)?)
+        // The client's own patterns come first, so that no server can ask for what they keep back.
+        select(&settings.selection, &update.schema())?;
+        let mut update = settings.selection.apply(update)?;
+        if let Some(patterns) = parameters.features.selection.clone() {
+            update = Selection::new(patterns.only, patterns.exclude).apply(&update)?;
+        }
+        Ok(parameters.codec.admit(&update, weight, settings.clip)?)
     }
 
     /// The parameters.

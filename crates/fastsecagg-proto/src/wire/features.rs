@@ -1,0 +1,121 @@
+//! What version 2 can add to the terms. Features follow the terms in an `Offer`, so its digest binds
+//! them into every key. An offer without any is one of version 1.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::fields::take;
+use super::{Frame, Kind, Offer, TensorEntry, from_bytes, printable, to_bytes};
+use crate::Error;
+use crate::error::ensure;
+
+/// The features that this release knows.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Features {
+    /// Floats are shared as their change from this model.
+    pub base: Option<BaseEntry>,
+    /// For each tensor, how often its range is doubled.
+    pub ranges: Option<Vec<i8>>,
+    /// Which of its tensors a client submits.
+    pub selection: Option<Patterns>,
+}
+
+/// All of a base model but its values.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct BaseEntry {
+    /// Of the tensors' bytes, in order.
+    pub digest: [u8; 32],
+    /// Every tensor, also those that are not aggregated.
+    pub tensors: Vec<TensorEntry>,
+    /// The keys and values that its file carries.
+    pub metadata: std::collections::BTreeMap<String, String>,
+}
+
+/// The server's `only` and `exclude`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Patterns {
+    pub only: Vec<String>,
+    pub exclude: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Feature {
+    name: String,
+    body: Vec<u8>,
+}
+
+impl Feature {
+    fn new(name: &str, value: Option<&impl Serialize>) -> Option<Self> {
+        Some(Self {
+            name: name.into(),
+            body: to_bytes(value?),
+        })
+    }
+
+    fn read<T: DeserializeOwned>(&self) -> Result<Option<T>, Error> {
+        from_bytes(&self.body).map(Some).ok_or_else(malformed)
+    }
+}
+
+fn malformed() -> Error {
+    Error::Protocol("an Offer message is malformed".into())
+}
+
+impl Features {
+    /// Whether version 1 is enough.
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// What follows the terms.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        if self.is_empty() {
+            return Vec::new();
+        }
+        let all = [
+            Feature::new("base", self.base.as_ref()),
+            Feature::new("ranges", self.ranges.as_ref()),
+            Feature::new("selection", self.selection.as_ref()),
+        ];
+        to_bytes(&all.into_iter().flatten().collect::<Vec<_>>())
+    }
+
+    fn read(bytes: &[u8]) -> Result<Self, Error> {
+        let mut features = Self::default();
+        if bytes.is_empty() {
+            return Ok(features);
+        }
+        let list: Vec<Feature> = from_bytes(bytes).ok_or_else(malformed)?;
+        if list.is_empty() || !list.is_sorted_by(|a, b| a.name < b.name) {
+            return Err(malformed());
+        }
+        for feature in list {
+            match feature.name.as_str() {
+                "base" => features.base = feature.read()?,
+                "ranges" => features.ranges = feature.read()?,
+                "selection" => features.selection = feature.read()?,
+                unknown => {
+                    return Err(Error::Policy(format!(
+                        "the server uses the feature {:?}, which this client lacks; upgrade FastSecAgg",
+                        printable(unknown)
+                    )));
+                }
+            }
+        }
+        Ok(features)
+    }
+}
+
+/// An `Offer` of either version.
+pub fn read_offer(frame: Frame<'_>) -> Result<(Offer, Features), Error> {
+    ensure!(
+        frame.kind == Kind::Offer,
+        Protocol,
+        "a {:?} message came where Offer was due",
+        frame.kind
+    );
+    let mut rest = frame.body;
+    let offer = take(&mut rest).ok_or_else(malformed)?;
+    Ok((offer, Features::read(rest)?))
+}

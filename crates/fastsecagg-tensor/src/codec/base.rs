@@ -1,0 +1,142 @@
+//! A base model. Floats are shared as their change from it, and the mean change is added back.
+//!
+//! Integers are shared as they are: their mean is exact, so unchanged ones come back unchanged.
+
+use std::collections::HashMap;
+use std::hint::select_unpredictable as select;
+
+use super::{BATCH, Codec};
+use crate::{Aggregate, DType, Error, Schema, Tensor, Tensors};
+
+/// These tensors under the names of a schema and in its order, if they have its types and shapes.
+/// Others are left out. A lone tensor goes by any name, since some formats have none.
+pub fn conform(tensors: &Tensors, schema: &Schema) -> Option<Tensors> {
+    let mut by_name = by_name(tensors);
+    if let ([tensor], [wanted]) = (tensors.as_slice(), schema.specs()) {
+        by_name.insert(wanted.name(), tensor);
+    }
+    let mut conformed = Vec::new();
+    for wanted in schema.specs() {
+        let tensor = by_name.get(wanted.name())?;
+        if tensor.spec().dtype() != wanted.dtype() || tensor.spec().shape() != wanted.shape() {
+            return None;
+        }
+        conformed.push(Tensor::from_bytes(wanted.clone(), tensor.bytes().clone()).ok()?);
+    }
+    Tensors::new(conformed).ok()
+}
+
+/// The base, with the tensors of a result in the place of their namesakes.
+pub fn overlay(base: &Tensors, result: &Tensors) -> Tensors {
+    let newer = by_name(result);
+    let newest = |old: &Tensor| newer.get(old.spec().name()).copied().unwrap_or(old).clone();
+    let tensors = Tensors::new(base.as_slice().iter().map(newest).collect());
+    tensors
+        .unwrap_or_else(|_| result.clone())
+        .with_metadata(base.metadata().clone())
+}
+
+fn by_name(tensors: &Tensors) -> HashMap<&str, &Tensor> {
+    tensors
+        .as_slice()
+        .iter()
+        .map(|tensor| (tensor.spec().name(), tensor))
+        .collect()
+}
+
+impl Codec {
+    /// From now on floats are encoded as their change from `base`, which may hold more tensors.
+    pub fn set_base(&mut self, base: &Tensors) -> Result<(), Error> {
+        if self.encoding.aggregate != Aggregate::Mean {
+            return Err(Error::Parameters("a `base` needs `aggregate mean`".into()));
+        }
+        let Some(base) = conform(base, &self.schema) else {
+            return Err(Error::Parameters(
+                "`base` and `template` differ in names, types or shapes; give the base alone"
+                    .into(),
+            ));
+        };
+        self.base = Some(base);
+        Ok(())
+    }
+
+    /// The base's values of a tensor, from element `first` on.
+    pub(super) fn base_at(&self, tensor: usize, first: usize) -> Option<BaseValues<'_>> {
+        let tensor = &self.base.as_ref()?.as_slice()[tensor];
+        Some(BaseValues {
+            dtype: tensor.spec().dtype(),
+            bytes: tensor.tail(first),
+        })
+    }
+}
+
+/// A run of the base's values.
+#[derive(Clone, Copy)]
+pub(super) struct BaseValues<'a> {
+    dtype: DType,
+    bytes: &'a [u8],
+}
+
+impl BaseValues<'_> {
+    /// Replaces a batch of values by their changes, and lets `spread` move the changed ones first.
+    /// An unchanged value gives exactly 0, even if it is infinite or NaN.
+    #[inline(always)]
+    pub fn subtract(self, values: &mut [f64], spread: impl FnOnce(&mut [f64])) {
+        let mut base = [0.0; BATCH];
+        let base = &mut base[..values.len()];
+        self.dtype.read_floats(self.bytes, base);
+        for (value, base) in values.iter_mut().zip(base.iter_mut()) {
+            let unchanged = (*value == *base) | (value.is_nan() & base.is_nan());
+            *value = select(unchanged, 0.0, *value);
+            *base = select(unchanged, 0.0, *base);
+        }
+        spread(values);
+        for (value, base) in values.iter_mut().zip(base) {
+            *value -= *base;
+        }
+    }
+
+    /// Appends the base plus a batch of mean changes, and the base's own bytes where the change is
+    /// 0. Returns whether every changed value is finite.
+    pub fn add(self, changes: &[f64], output: &mut Vec<u8>) -> bool {
+        let mut values = [0.0; BATCH];
+        let values = &mut values[..changes.len()];
+        self.dtype.read_floats(self.bytes, values);
+        for (value, &change) in values.iter_mut().zip(changes) {
+            *value = if change == 0.0 { 0.0 } else { *value + change };
+        }
+        let start = output.len();
+        let finite = self.dtype.write_floats(values, output);
+
+        let size = self.dtype.size();
+        let slots = output[start..].chunks_exact_mut(size);
+        for ((slot, old), &change) in slots.zip(self.bytes.chunks_exact(size)).zip(changes) {
+            if change == 0.0 {
+                slot.copy_from_slice(old);
+            }
+        }
+        finite
+    }
+}
+
+/// The largest magnitude in a tensor among the values that a change within `range` can move.
+/// That leaves out masks of infinity, or of a type's lowest number.
+pub(super) fn largest_movable(tensor: &Tensor, range: f64) -> f64 {
+    let dtype = tensor.spec().dtype();
+    let precision = if dtype == DType::F64 {
+        f64::MANTISSA_DIGITS
+    } else {
+        f32::MANTISSA_DIGITS
+    };
+    let limit = range * 2f64.powi(precision as i32 + 2);
+    let mut largest = 0.0f64;
+    let mut batch = [0.0; BATCH];
+    for part in tensor.bytes().chunks(BATCH * dtype.size()) {
+        let values = &mut batch[..part.len() / dtype.size()];
+        dtype.read_floats(part, values);
+        for value in values.iter().filter(|value| value.abs() <= limit) {
+            largest = largest.max(value.abs());
+        }
+    }
+    largest
+}

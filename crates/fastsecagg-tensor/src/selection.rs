@@ -1,0 +1,104 @@
+//! Choosing tensors by their names.
+
+use wildmatch::WildMatch;
+
+use crate::{Error, Schema, Tensors};
+
+const MOST_PATTERNS: usize = 256;
+const MOST_PATTERN_BYTES: usize = 512;
+
+/// Which tensors take part. In a pattern, `*` stands for any run of characters and `?` for one.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Selection {
+    /// If there are any, a name must match one of these.
+    pub only: Vec<String>,
+    /// A name must match none of these.
+    pub exclude: Vec<String>,
+}
+
+impl Selection {
+    /// The tensors that match `only`, or all if that is empty, less those that match `exclude`.
+    pub fn new(only: Vec<String>, exclude: Vec<String>) -> Self {
+        Self { only, exclude }
+    }
+
+    /// Whether there are no patterns.
+    pub fn is_everything(&self) -> bool {
+        self.only.is_empty() && self.exclude.is_empty()
+    }
+
+    /// The chosen tensors, in their order.
+    pub fn apply(&self, all: &Tensors) -> Result<Tensors, Error> {
+        if self.is_everything() {
+            return Ok(all.clone());
+        }
+        Tensors::new(self.filter(all.as_slice(), |tensor| tensor.spec().name())?)
+    }
+
+    pub(crate) fn filter<T: Clone>(
+        &self,
+        all: &[T],
+        name: impl Fn(&T) -> &str,
+    ) -> Result<Vec<T>, Error> {
+        let only = compile(&self.only)?;
+        let exclude = compile(&self.exclude)?;
+        let mut chosen = Vec::new();
+        for item in all {
+            let matches = |pattern: &WildMatch| pattern.matches(name(item));
+            if (only.is_empty() || only.iter().any(matches)) && !exclude.iter().any(matches) {
+                chosen.push(item.clone());
+            }
+        }
+        if chosen.is_empty() {
+            return Err(Error::Mismatch(
+                "`only` and `exclude` leave no tensor; widen them".into(),
+            ));
+        }
+        Ok(chosen)
+    }
+
+    /// A mistyped pattern must not pass for one that keeps a tensor back.
+    pub(crate) fn check_against(&self, schema: &Schema) -> Result<(), Error> {
+        for pattern in &self.only {
+            matching(pattern, "only", schema)?;
+        }
+        for pattern in &self.exclude {
+            matching(pattern, "exclude", schema)?;
+        }
+        Ok(())
+    }
+}
+
+fn compile(patterns: &[String]) -> Result<Vec<WildMatch>, Error> {
+    if patterns.len() > MOST_PATTERNS
+        || patterns
+            .iter()
+            .any(|pattern| pattern.len() > MOST_PATTERN_BYTES)
+    {
+        return Err(Error::Parameters(format!(
+            "`only` and `exclude` each take at most {MOST_PATTERNS} patterns of {MOST_PATTERN_BYTES} bytes"
+        )));
+    }
+    Ok(patterns
+        .iter()
+        .map(|pattern| WildMatch::new(pattern))
+        .collect())
+}
+
+/// The indices of the tensors that one of a setting's patterns matches. There must be one.
+pub(crate) fn matching(pattern: &str, setting: &str, schema: &Schema) -> Result<Vec<usize>, Error> {
+    let compiled = WildMatch::new(pattern);
+    let specs = schema.specs();
+    let found: Vec<usize> = (0..specs.len())
+        .filter(|&index| compiled.matches(specs[index].name()))
+        .collect();
+    if found.is_empty() {
+        return Err(Error::Mismatch(format!(
+            "the pattern {pattern:?} of `{setting}` matches no tensor; it must cover a whole name, \
+             such as {:?}, and * stands for any part",
+            specs[0].name()
+        )));
+    }
+    Ok(found)
+}
