@@ -2,13 +2,14 @@
 
 ``Server`` and ``Client`` speak the same TCP protocol as the binaries. ``fastsecagg.flower`` carries
 it over Flower. ``plan`` shows what an aggregation costs, and ``share`` and ``reconstruct`` are the
-secret sharing by itself.
+secret sharing by itself. ``load_into`` puts a result into a PyTorch model.
 """
 
 from ._loop import Step
 from ._native import VERSION as __version__
 from ._sharing import Sharing, reconstruct, share
 from ._tcp import Client, Server, keygen
+from ._torch import load_into
 from .errors import (
     AbortedError,
     DroppedError,
@@ -48,6 +49,7 @@ __all__ = [
     "UpdateWarning",
     "__version__",
     "keygen",
+    "load_into",
     "plan",
     "reconstruct",
     "share",

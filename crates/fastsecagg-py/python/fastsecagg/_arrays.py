@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ._torch import is_module, state_of
 from .errors import FastSecAggError, InputError, SettingsError
 from .results import Outcome
 
@@ -61,30 +62,69 @@ def _from_raw(spec: Spec, data: bytearray) -> NDArray[Any]:
         return (halves << 16).view(np.float32).reshape(shape)
 
 
+def _arrays_of(raw: RawResult) -> dict[str, NDArray[Any]]:
+    return {spec[0]: _from_raw(spec, data) for spec, data in raw}
+
+
+def _list_names(count: int) -> list[str]:
+    return [f"arr_{index}" for index in range(count)]
+
+
+def _by_names(arrays: dict[str, NDArray[Any]]) -> Any:
+    if list(arrays) == [""]:
+        return arrays[""]
+    names = _list_names(len(arrays))
+    if arrays and set(arrays) == set(names):
+        return [arrays[name] for name in names]
+    return arrays
+
+
+def model_of(raw: RawResult) -> Any:
+    """A result in the form that its names suggest: an array, a list or a dict."""
+    return _by_names(_arrays_of(raw))
+
+
 def _flatten(update: Any) -> tuple[dict[str, Any], Rebuild]:
-    """Name the values as ``numpy.savez`` would, and say how to put a result in the same form."""
-    shape: Callable[[list[Any]], Any]
+    """Name the values as ``numpy.savez`` would, and say how to put a result in the same form.
+
+    The result may have only some of the update's tensors, and for a dict also others.
+    """
+    shape: Callable[[dict[str, NDArray[Any]]], Any]
+    if is_module(update):
+        update = state_of(update)
     if isinstance(update, Mapping):
-        keys, values = list(update), list(update.values())
-        names = [str(key) for key in keys]
+        names = [str(key) for key in update]
+        values = list(update.values())
+        keys = dict(zip(names, update, strict=True))
         kind = OrderedDict if isinstance(update, OrderedDict) else dict
 
-        def shape(arrays: list[Any], /) -> Any:
-            return kind(zip(keys, arrays, strict=True))
+        def shape(arrays: dict[str, NDArray[Any]], /) -> Any:
+            known = [(key, arrays[name]) for name, key in keys.items() if name in arrays]
+            others = [(name, array) for name, array in arrays.items() if name not in keys]
+            return kind(known + others)
 
     elif isinstance(update, list | tuple) and any(
         hasattr(item, "shape") and not np.isscalar(item) for item in update
     ):
-        names, values = [f"arr_{index}" for index in range(len(update))], list(update)
-        shape = tuple if isinstance(update, tuple) else list
+        names = _list_names(len(update))
+        values = list(update)
+        sequence = tuple if isinstance(update, tuple) else list
+
+        def shape(arrays: dict[str, NDArray[Any]], /) -> Any:
+            return sequence(arrays[name] for name in names if name in arrays)
+
     else:
-        names, values, shape = [""], [update], list.pop
+        names = [""]
+        values = [update]
+        shape = _by_names
     if len(set(names)) != len(names) or not names:
         raise InputError("an update needs at least one array, and distinct names")
 
     def rebuild(raw: RawResult) -> Any:
-        arrays = {spec[0]: _from_raw(spec, data) for spec, data in raw}
-        return shape([arrays[name] for name in names] if len(names) > 1 else [*arrays.values()])
+        arrays = _arrays_of(raw)
+        if len(names) == len(arrays) == 1:  # A lone tensor may have another name on the server.
+            arrays = dict(zip(names, arrays.values(), strict=True))
+        return shape(arrays)
 
     return dict(zip(names, values, strict=True)), rebuild
 
@@ -93,9 +133,15 @@ def _spec(name: str, array: NDArray[Any]) -> Spec:
     return name, array.dtype.name, list(array.shape)
 
 
+def _is_length(template: Any) -> bool:
+    """Whether it is a number such as 10_000 or 1e4. Other floats stand for one scalar."""
+    is_whole_float = type(template) is float and template.is_integer() and template > 1
+    return is_whole_float or isinstance(template, numbers.Integral)
+
+
 def template_of(template: Any) -> tuple[list[Spec], Rebuild]:
     """The names, types and shapes of an update, or of one float32 vector of this length."""
-    if isinstance(template, numbers.Integral):
+    if _is_length(template):
         return [("", "float32", [whole("length", template)])], _flatten(0.0)[1]
     values, rebuild = _flatten(template)
     return [_spec(name, _to_array(name, value)) for name, value in values.items()], rebuild
