@@ -38,17 +38,28 @@ install() {
     cd "$root"
 }
 
+# PyTorch takes gigabytes, so it gets an environment of its own.
+torch() {
+    local env=${FASTSECAGG_TORCH_ENV:-${CARGO_TARGET_DIR:-target}/torch-env}
+    cargo build --locked
+    [[ -d $env ]] || python3 -m venv "$env"
+    "$env/bin/pip" install --quiet --disable-pip-version-check \
+        maturin mlxtend peft pytest torch torchvision transformers
+    env -u CONDA_PREFIX VIRTUAL_ENV="$(realpath "$env")" "$env/bin/maturin" develop --quiet
+    "$env/bin/pytest" -q -rP crates/fastsecagg-py/tests/test_{torch,real_models}.py
+}
+
 superlink() {
     scripts/venv.sh
     .venv/bin/python scripts/flower_superlink.py
 }
 
-(($#)) || set -- simulation soak huge released install superlink
+(($#)) || set -- simulation soak huge released install torch superlink
 for name in "$@"; do
     case $name in
-    simulation | soak | huge | released | install | superlink) "$name" ;;
+    simulation | soak | huge | released | install | torch | superlink) "$name" ;;
     *)
-        echo "usage: $0 [simulation] [soak] [huge] [released] [install] [superlink]" >&2
+        echo "usage: $0 [simulation] [soak] [huge] [released] [install] [torch] [superlink]" >&2
         exit 2
         ;;
     esac

@@ -1,49 +1,43 @@
 """Federated MNIST over FastSecAgg's own TCP protocol: one server and 20 client threads."""
 
 import contextlib
-import queue
 import threading
 
 import fastsecagg
 from mnist_app import task
 
-Inbox = queue.SimpleQueue[task.Model]
 
-
-def participate(address: str, index: int, models: Inbox, rounds: int) -> None:
+def participate(address: str, index: int) -> None:
     with fastsecagg.Client(address, name=f"client-{index}") as client:
-        for number in range(1, rounds + 1):
-            model = models.get()
-            update, examples = task.train(model, index, task.CLIENTS, number)
+        for step in client:
+            update, examples = task.train(step.model, index, task.CLIENTS, step.iteration)
+            if not task.drops_out(index, task.CLIENTS, step.iteration):
+                step.submit(update, weight=examples)
+                continue
             with contextlib.suppress(fastsecagg.DroppedError):
                 client.aggregate(
-                    update,
-                    weight=examples,
-                    context=b"".join(value.tobytes() for value in model.values()),
-                    iteration=number,
-                    drop_at="mid-shares" if task.drops_out(index, task.CLIENTS, number) else None,
+                    update, weight=examples, iteration=step.iteration, drop_at="mid-shares"
                 )
 
 
 def run(rounds: int = task.ROUNDS) -> list[float]:
     """The accuracy after each round."""
-    model, curve = task.initial_model(), []
+    model = task.initial_model()
     task.accuracy(model)  # loads the digits once, before the threads all would
-    settings = fastsecagg.Settings(aggregate="mean", max_weight=task.TRAINING_DIGITS)
-    with fastsecagg.Server(task.CLIENTS, model, settings, listen="127.0.0.1:0") as server:
-        # The global model is public. The queues stand for however a deployment hands it out.
-        inboxes = [Inbox() for _ in range(task.CLIENTS)]
-        for index, inbox in enumerate(inboxes):
-            threading.Thread(
-                target=participate, args=(server.address, index, inbox, rounds), daemon=True
-            ).start()
-        for number in range(1, rounds + 1):
-            for inbox in inboxes:
-                inbox.put(model)
-            outcome = server.aggregate()
-            model = outcome.result
-            curve.append(task.accuracy(model))
-            print(f"round {number:2}: {len(outcome.report.included)} clients, {curve[-1]:.1%}")
+    curve = []
+    with fastsecagg.Server(
+        task.CLIENTS,
+        base=model,
+        max_weight=task.TRAINING_DIGITS,
+        iterations=rounds,
+        listen="127.0.0.1:0",
+    ) as server:
+        for index in range(task.CLIENTS):
+            threading.Thread(target=participate, args=(server.address, index), daemon=True).start()
+        for outcome in server:
+            curve.append(task.accuracy(outcome.result))
+            report = outcome.report
+            print(f"round {report.iteration:2}: {len(report.included)} clients, {curve[-1]:.1%}")
     return curve
 
 

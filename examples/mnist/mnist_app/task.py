@@ -39,6 +39,11 @@ def shard(client: int, clients: int) -> Data:
     return images[bounds[client] : bounds[client + 1]], labels[bounds[client] : bounds[client + 1]]
 
 
+def test_digits() -> Data:
+    images, labels = _digits()
+    return images[TRAINING_DIGITS:], labels[TRAINING_DIGITS:]
+
+
 def drops_out(client: int, clients: int, round_number: int) -> bool:
     """A different tenth of the clients in each round."""
     return client in np.random.default_rng([1, round_number]).permutation(clients)[: clients // 10]
@@ -84,9 +89,9 @@ def train(start: Model, client: int, clients: int, round_number: int) -> tuple[M
 
 def accuracy(model: Model) -> float:
     """On the 1,000 digits that no client has."""
-    images, labels = _digits()
-    guesses = _forward(model, images[TRAINING_DIGITS:])[1].argmax(axis=1)
-    return float(np.mean(guesses == labels[TRAINING_DIGITS:]))
+    images, labels = test_digits()
+    guesses = _forward(model, images)[1].argmax(axis=1)
+    return float(np.mean(guesses == labels))
 
 
 def plain_fedavg(rounds: int = ROUNDS) -> list[float]:

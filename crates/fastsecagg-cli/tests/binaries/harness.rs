@@ -169,7 +169,9 @@ impl Site {
             ("--report", "report.json"),
             ("--length", &self.length.to_string()),
         ] {
-            if !(arguments.contains(flag) || flag == "--length" && arguments.contains("--template"))
+            if !(arguments.contains(flag)
+                || flag == "--length"
+                    && (arguments.contains("--template") || arguments.contains("--base")))
             {
                 arguments += &format!(" {flag} {default}");
             }

@@ -1,6 +1,7 @@
 //! The real binaries, on loopback port 0 or in network namespaces of their own.
 
 mod aggregation;
+mod base;
 mod cutter;
 mod faults;
 mod harness;
@@ -9,6 +10,7 @@ mod liar;
 mod lies;
 mod long_runs;
 mod membership;
+mod models;
 mod released;
 mod repeats;
 mod resume;

@@ -39,7 +39,9 @@ class Step:
         if client is None:
             raise SettingsError("a step takes one update, before the loop goes on")
         try:
-            return client.aggregate(update, weight=weight, context=context, iteration=self.iteration)
+            return client.aggregate(
+                update, weight=weight, context=context, iteration=self.iteration
+            )
         except FastSecAggError as error:
             is_mistake = self._is_first and isinstance(error, InputError | PolicyError)
             if is_mistake or isinstance(error, SettingsError):
