@@ -4,12 +4,18 @@
 use std::sync::{Arc, LazyLock};
 
 use fastsecagg_proto::wire::{self, Frame, Kind, Message};
-use fastsecagg_proto::{Client, ClientSettings, Plan, Server, Settings};
+use fastsecagg_proto::{Client, ClientSettings, Plan, Server, Settings, driver};
 
 static OFFERS: LazyLock<[Vec<u8>; 3]> = LazyLock::new(|| {
     ["product", "row", "packed"].map(|layout| {
         let mut settings = Settings::new(12, fastsecagg_fuzz::update(0).schema());
         settings.layout = layout.parse().ok();
+        if layout == "packed" {
+            settings.encoding.aggregate = "mean".parse().unwrap();
+            settings.base = Some(fastsecagg_fuzz::update(1));
+            settings.auto_range = true;
+            settings.selection.only.push("*".into());
+        }
         let server = Server::new(
             Arc::new(Plan::new(&settings).unwrap()),
             1,
@@ -44,9 +50,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let mut offer = OFFERS[data.len() % 3].clone();
     fastsecagg_fuzz::edit(&mut offer, data);
     round_trip::<wire::Offer>(&offer);
-    let _ = Client::new(ClientSettings::open("a").unwrap()).examine(&wire::frame(
-        Kind::Offer,
-        [1; 8],
-        &offer,
-    ));
+    let client = Client::new(ClientSettings::open("a").unwrap());
+    if let Ok(offer) = client.examine(&wire::frame(Kind::Offer, [1; 8], &offer)) {
+        let _ = driver::with_base(&offer, &fastsecagg_fuzz::update(1));
+    }
 });
