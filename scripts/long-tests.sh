@@ -44,9 +44,9 @@ torch() {
     cargo build --locked
     [[ -d $env ]] || python3 -m venv "$env"
     "$env/bin/pip" install --quiet --disable-pip-version-check \
-        maturin mlxtend peft pytest torch torchvision transformers
+        maturin mlxtend peft pytest pytest-timeout torch torchvision transformers
     env -u CONDA_PREFIX VIRTUAL_ENV="$(realpath "$env")" "$env/bin/maturin" develop --quiet
-    "$env/bin/pytest" -q -rP crates/fastsecagg-py/tests/test_{torch,real_models}.py
+    "$env/bin/pytest" -q crates/fastsecagg-py/tests/test_{torch,real_models}.py
 }
 
 superlink() {

@@ -112,7 +112,7 @@ def test_models_without_values_and_missing_results_are_refused():
 def test_the_advice_for_pickles_works(tmp_path, monkeypatch, build, source):
     saving = pytest.importorskip("safetensors.torch")
     text = re.sub(r"\\\n *", "", (ROOT / source).read_text()).replace('\\"', '"')
-    advice = re.search(r'safetensors\.torch\.save_file\(.*"\)', text).group()
+    advice = re.search(r'(?s)safetensors\.torch\.save_file\(.*?"\s*\)', text).group()
     model = build()
     monkeypatch.chdir(tmp_path)
     exec(advice, {"safetensors": pytest.importorskip("safetensors"), "model": model})

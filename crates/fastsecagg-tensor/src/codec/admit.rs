@@ -71,10 +71,12 @@ impl Codec {
         let mut clipped = 0;
         let mut below_step = Vec::new();
         let mut widened = Vec::new();
+        let mut resolves_any = false;
         for (index, (tensor, wanted)) in tensors.iter().zip(self.schema.specs()).enumerate() {
             if wanted.dtype().is_float() {
                 let FloatSummary { outside, largest } = self.check_floats(tensor, index, clip)?;
                 clipped += outside;
+                resolves_any |= largest >= self.encoding.step();
                 if largest > 0.0 && largest < self.encoding.step() {
                     below_step.push(wanted.label());
                 }
@@ -84,6 +86,10 @@ impl Codec {
             } else {
                 self.check_integers(tensor, wanted)?;
             }
+        }
+        // Some tensors hardly train, such as a bias in front of BatchNorm, and the base carries them.
+        if self.base.is_some() && resolves_any {
+            below_step.clear();
         }
         let rounding = self.rounding(tensors.iter().map(Tensor::spec));
         Ok(Input {
