@@ -11,7 +11,7 @@ use fastsecagg_common::failure::{self, Failure, Result};
 use fastsecagg_common::output::{numbered, say};
 use fastsecagg_common::server_flags::{Loaded, ServerFlags};
 use fastsecagg_common::{config, runtime, units};
-use fastsecagg_net::{Monitor, Plan, Server, Tensors, files};
+use fastsecagg_net::{Monitor, Plan, Server, Settings, Tensors, files};
 use fastshare_core::Backend;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -61,7 +61,7 @@ async fn serve(flags: &ServerFlags, plan: Plan, output: &str, loaded: Loaded) ->
     let metrics = Metrics::start(flags.metrics.as_deref(), &monitor).await?;
     say(format!("listening on {}", server.local_addr()));
     metrics.announce();
-    announce(server.plan(), loaded.settings.failure_target);
+    announce(server.plan(), &loaded.settings);
     drop(loaded.settings);
 
     let result = iterations::run(&mut server, flags, output, &loaded.metadata, &metrics).await;
@@ -86,7 +86,8 @@ fn stop_on_signals(monitor: &Monitor) -> Result {
     Ok(())
 }
 
-fn announce(plan: &Plan, failure_target: f64) {
+fn announce(plan: &Plan, settings: &Settings) {
+    let failure_target = settings.failure_target;
     let layout = plan.layout();
     let encoding = plan.encoding();
     tracing::info!(
@@ -100,7 +101,13 @@ fn announce(plan: &Plan, failure_target: f64) {
         "each client will send {} of shares",
         units::bytes(plan.upload_bytes() as f64)
     );
-    if let Some(bound) = plan.error_bound(None) {
+    if settings.auto_range {
+        // A bound for any result would be that of values in the millions.
+        tracing::info!(
+            "floats are rounded to steps of {:.2e}; each result states its error bound",
+            encoding.step()
+        );
+    } else if let Some(bound) = plan.error_bound(None) {
         tracing::info!(
             "error bound: each float of the {} is within {}",
             encoding.aggregate,
