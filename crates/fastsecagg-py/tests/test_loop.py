@@ -88,3 +88,32 @@ def test_weighted_16_bit_changes_are_spread_and_unchanged_values_are_not(pool):
     assert (error[1] == 0).all() and np.abs(error).max() <= outcome.error_bound
     # The mean of three uniform values, each one unit of float16 wide.
     assert error[0].std() == pytest.approx(2.0**-10 / 6, rel=0.1)
+
+
+@pytest.mark.parametrize("keeps_ledger", [False, True])
+def test_a_base_that_is_handed_out_twice_gets_no_update_twice(pool, tmp_path, keeps_ledger):
+    def connect(index):
+        return fsa.Client(address, name=f"c{index}", state_dir=tmp_path if keeps_ledger else None)
+
+    def participate(client):
+        step = next(iter(client))
+        return step.submit(trained(step.model, 1))
+
+    with fsa.Server(3, base=START, listen="127.0.0.1:0") as server:
+        address = server.address
+        clients = [connect(index) for index in range(3)]
+        runs = [pool.submit(participate, client) for client in clients]
+        server.aggregate()
+    assert all(run.result() for run in runs)
+    with fsa.Server(3, base=START, listen=address, first_iteration=2) as server:
+        pool.submit(server.aggregate)
+        with pytest.raises(fsa.PolicyError, match="this very update"):
+            participate(connect(0) if keeps_ledger else clients[0])
+
+
+def test_a_change_that_the_bases_type_cannot_show_is_refused(pool):
+    base = np.full((2, 2), 2.0**30, dtype=np.float32)
+    with fsa.Server(3, base=base, listen="127.0.0.1:0") as server:
+        pool.submit(server.aggregate)
+        with pytest.raises(fsa.InputError, match="submit the base's types"):
+            fsa.Client(server.address).aggregate(base.astype(np.float64) + 7)

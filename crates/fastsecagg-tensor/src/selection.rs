@@ -41,8 +41,9 @@ impl Selection {
         all: &[T],
         name: impl Fn(&T) -> &str,
     ) -> Result<Vec<T>, Error> {
-        let only = compile(&self.only)?;
-        let exclude = compile(&self.exclude)?;
+        check_size(self)?;
+        let only = compile(&self.only);
+        let exclude = compile(&self.exclude);
         let mut chosen = Vec::new();
         for item in all {
             let matches = |pattern: &WildMatch| pattern.matches(name(item));
@@ -70,20 +71,28 @@ impl Selection {
     }
 }
 
-fn compile(patterns: &[String]) -> Result<Vec<WildMatch>, Error> {
-    if patterns.len() > MOST_PATTERNS
-        || patterns
-            .iter()
-            .any(|pattern| pattern.len() > MOST_PATTERN_BYTES)
-    {
-        return Err(Error::Parameters(format!(
-            "`only` and `exclude` each take at most {MOST_PATTERNS} patterns of {MOST_PATTERN_BYTES} bytes"
-        )));
+/// Holds a selection to the limits on patterns, which bound the time of matching.
+pub fn check_size(selection: &Selection) -> Result<(), Error> {
+    for patterns in [&selection.only, &selection.exclude] {
+        if patterns.len() > MOST_PATTERNS
+            || patterns
+                .iter()
+                .any(|pattern| pattern.len() > MOST_PATTERN_BYTES)
+        {
+            return Err(Error::Parameters(format!(
+                "`only` and `exclude` each take at most {MOST_PATTERNS} patterns of \
+                 {MOST_PATTERN_BYTES} bytes"
+            )));
+        }
     }
-    Ok(patterns
+    Ok(())
+}
+
+fn compile(patterns: &[String]) -> Vec<WildMatch> {
+    patterns
         .iter()
         .map(|pattern| WildMatch::new(pattern))
-        .collect())
+        .collect()
 }
 
 /// The indices of the tensors that one of a setting's patterns matches. There must be one.

@@ -169,21 +169,32 @@ fn a_clients_own_base_must_match_and_is_not_fetched() {
 #[test]
 fn a_client_that_is_given_another_base_is_never_summed() {
     let bytes = |value: f32| value.to_le_bytes().repeat(4);
+    // One unnamed float32 tensor of shape (4,), as the specification lists it.
+    let entries = [
+        &1u64.to_le_bytes()[..],
+        &[0; 8],
+        &7u64.to_le_bytes(),
+        b"float32",
+        &1u64.to_le_bytes(),
+        &4u64.to_le_bytes(),
+    ]
+    .concat();
     for forges_digest in [false, true] {
         let mut site = small_site();
         let mut server = site.server("--clients 3 --base base.npy --join-timeout 3s");
+        let entries = entries.clone();
         let swap = Box::new(move |frame: Vec<u8>, to: &mut std::net::TcpStream| {
             let parsed = Frame::parse(&frame).unwrap();
             let mut body = parsed.body.to_vec();
             if parsed.kind == Kind::Base {
                 body = bytes(-0.5);
             } else if parsed.kind == Kind::Offer && forges_digest {
-                let genuine = digest("base", &[&bytes(0.0)]);
+                let genuine = digest("base", &[&entries, &bytes(0.0)]);
                 let place = body
                     .windows(32)
                     .position(|window| window == genuine)
                     .unwrap();
-                body[place..place + 32].copy_from_slice(&digest("base", &[&bytes(-0.5)]));
+                body[place..place + 32].copy_from_slice(&digest("base", &[&entries, &bytes(-0.5)]));
             }
             to.write_all(&wire::frame(parsed.kind, parsed.id, &body))
         });
@@ -265,4 +276,58 @@ fn version_1_is_told_to_upgrade_and_a_bad_fetch_costs_only_its_sender() {
     }
     let _clients = site.clients(0..3, "");
     server.exits(0, "");
+}
+
+#[test]
+fn the_same_bytes_cut_in_another_place_are_another_base() {
+    let mut site = roster::site(3);
+    let vector = |name, values: &[f32]| Tensor::from_values(name, &[values.len()], values).unwrap();
+    files::write(
+        &site.path("u.safetensors"),
+        &Tensors::new(vec![vector("w", &[3.0])]).unwrap(),
+    )
+    .unwrap();
+    let values = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0];
+    for cut in 1..=4 {
+        let pieces = vec![
+            vector("a", &values[..cut]),
+            vector("w", &values[cut..=cut]),
+            vector("z", &values[cut + 1..]),
+        ];
+        files::write(
+            &site.path("base.safetensors"),
+            &Tensors::new(pieces).unwrap(),
+        )
+        .unwrap();
+        let server = site.server(&format!(
+            "{SERVER_KEYS} --base base.safetensors --only w --output o.safetensors"
+        ));
+        let mut client = member(&site, 0, "--input u.safetensors");
+        if cut <= 3 {
+            server.await_log("joined");
+        } else {
+            client.exits(3, "answers no more");
+        }
+        drop(client);
+    }
+}
+
+#[test]
+fn a_client_without_a_ledger_measures_one_update_against_three_bases() {
+    let mut site = small_site();
+    let cutter = Cutter::new("");
+    let mut client = site.client(0, &format!("--server {}", cutter.address));
+    for turn in 1..=4 {
+        site.finished_input("base.npy", &[-(turn as f32); 4]);
+        let server = site.server(&format!(
+            "--clients 3 --base base.npy --first-iteration {turn}"
+        ));
+        cutter.lead_to(Some(&site.address));
+        if turn <= 3 {
+            server.await_log("joined");
+        } else {
+            client.exits(3, "3 different bases");
+        }
+        cutter.lead_to(None);
+    }
 }

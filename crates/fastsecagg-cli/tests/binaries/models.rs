@@ -143,3 +143,17 @@ fn whole_numbers_may_be_spelled_as_floats() {
     let _clients = site.clients(0..3, "--weight 1200.0");
     server.exits(0, "total weight 3600");
 }
+
+#[test]
+fn another_order_of_columns_does_not_make_an_update_new() {
+    let mut site = Site::new(1);
+    site.write("u1.csv", "a,b\n1.0,0.25\n");
+    site.write("swapped.csv", "b,a\n1.0,0.25\n");
+    let flags = "--input u{iteration}.csv --state-dir state";
+    let mut server = site.server("--clients 3 --template u1.csv");
+    let _clients = site.clients(0..3, flags);
+    server.exits(0, "");
+    let _server = site.server("--clients 3 --template swapped.csv");
+    site.client(0, flags)
+        .exits(3, "has already sent this update");
+}

@@ -1,9 +1,10 @@
 //! One update, one sum. Two sums that hold the same update and differ by one member reveal that
 //! member, so the client checks its ledger before it takes a seat, and again as it starts to upload.
 
+use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 
-use fastsecagg_proto::driver::{self, system_rng};
+use fastsecagg_proto::driver::{self, MOST_ANSWERS, system_rng};
 use fastsecagg_proto::{Client as Machine, Session};
 use fastsecagg_tensor::Error as InputError;
 use fastsecagg_tensor::codec::fingerprint;
@@ -11,7 +12,7 @@ use fastsecagg_tensor::codec::fingerprint;
 use super::ledger::{self, History, Ledger, Locked, Upload};
 use super::{ClientOptions, Submission};
 use crate::compute::{lock, offload};
-use crate::{ClientSettings, Error, Offer, ProtocolError};
+use crate::{ClientSettings, Error, Offer, ProtocolError, Tensors};
 
 /// What a client does with an update that its ledger lists as sent.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -29,6 +30,9 @@ pub enum Resubmit {
 
 const REPEATED: &str = "this client has sent the same update before and is sending it again; two \
     sums that hold it and differ by one member reveal that member, so train anew for each";
+const RETRAINED: &str = "this client has sent this very update before and does not send it again, \
+    because a server that hands out one base twice can compare the two sums; make each iteration's \
+    training differ, by its seed for one, or pass `allow_resubmit` in an experiment";
 const UNGUARDED: &str = "Without a ledger it notices no repeated update, and a server that has it \
     restarted can search for its weight";
 
@@ -41,6 +45,7 @@ pub(super) struct Guard {
     resubmit: Resubmit,
     roster_mode: bool,
     spent: Arc<Mutex<Spent>>,
+    bases: Arc<Mutex<Bases>>,
 }
 
 /// The uploads that this client has begun while it runs.
@@ -48,6 +53,37 @@ pub(super) struct Guard {
 struct Spent {
     count: u64,
     highest_iteration: Option<u64>,
+    /// The fingerprints of those that had a base.
+    with_a_base: HashSet<u128>,
+}
+
+/// The bases that this client has measured its latest update against. Each was a question about it.
+#[derive(Default)]
+struct Bases {
+    fingerprint: u128,
+    digests: Vec<[u8; 32]>,
+}
+
+impl Bases {
+    fn admit(&mut self, fingerprint: u128, digest: [u8; 32]) -> Result<(), ProtocolError> {
+        if self.fingerprint != fingerprint {
+            *self = Self {
+                fingerprint,
+                digests: Vec::new(),
+            };
+        }
+        if self.digests.contains(&digest) {
+            return Ok(());
+        }
+        if self.digests.len() == MOST_ANSWERS {
+            return Err(ProtocolError::Policy(format!(
+                "this client has measured this update against {MOST_ANSWERS} different bases and \
+                 answers no more, because a server can find a value by trying bases; train anew"
+            )));
+        }
+        self.digests.push(digest);
+        Ok(())
+    }
 }
 
 /// An update that may take a seat.
@@ -61,6 +97,7 @@ pub(super) struct Admitted {
 pub(super) struct Permit {
     guard: Guard,
     upload: Upload,
+    has_base: bool,
 }
 
 impl Guard {
@@ -72,6 +109,7 @@ impl Guard {
             resubmit: options.resubmit,
             roster_mode: settings.identity().is_some(),
             spent: Arc::default(),
+            bases: Arc::default(),
         };
         if let Some(state_dir) = &options.state_dir {
             guard.ledger = Some(Ledger::open(state_dir, name)?);
@@ -104,22 +142,39 @@ impl Guard {
     }
 
     /// Holds a submission to the ledger and then to the offer. It blocks.
+    ///
+    /// `original` is the update as the caller gave it, so that no server can make it look new.
     pub fn admit(
         self,
         machine: &mut Machine,
         offer: Offer,
         submission: &Submission,
+        original: &Tensors,
     ) -> Result<Admitted, Error> {
         let mut upload = Upload {
             iteration: offer.iteration(),
             fingerprint: 0,
         };
+        // With a base the server chooses what is trained from, and so can have an update made twice.
+        let base = driver::base_digest(&offer).filter(|_| self.resubmit != Resubmit::Allow);
+        if self.ledger.is_some() || base.is_some() {
+            let leaving = machine.settings().selection.apply(original);
+            upload.fingerprint = fingerprint(leaving.as_ref().unwrap_or(original));
+        }
+        if let Some(digest) = base {
+            if lock(&self.spent).with_a_base.contains(&upload.fingerprint) {
+                return Err(ProtocolError::Policy(RETRAINED.into()).into());
+            }
+            lock(&self.bases).admit(upload.fingerprint, digest)?;
+        }
         let mut warning = self.complaint.clone();
         let session = if let Some(ledger) = &self.ledger {
-            upload.fingerprint = fingerprint(&submission.update);
             let locked = ledger.lock()?;
             let history = locked.history(upload)?;
             refuse_repeat(self.resubmit, history, upload.iteration)?;
+            if base.is_some() && history != History::Unsent {
+                return Err(ProtocolError::Policy(RETRAINED.into()).into());
+            }
             warning = (history != History::Unsent).then(|| REPEATED.into());
             if self.roster_mode && self.resubmit != Resubmit::Allow {
                 answer_on_record(&locked, machine, offer, submission, upload.fingerprint)?
@@ -139,6 +194,7 @@ impl Guard {
             warnings,
             permit: Permit {
                 guard: self,
+                has_base: base.is_some(),
                 upload,
             },
         })
@@ -191,11 +247,18 @@ fn answer_on_record(
 impl Permit {
     /// Records the upload. Another process may have made the same one since it was admitted.
     pub async fn redeem(self) -> Result<(), Error> {
-        let Self { guard, upload } = self;
+        let Self {
+            guard,
+            upload,
+            has_base,
+        } = self;
         tracing::info!(iteration = upload.iteration, "uploading");
         {
             let mut spent = lock(&guard.spent);
             spent.count += 1;
+            spent
+                .with_a_base
+                .extend(has_base.then_some(upload.fingerprint));
             spent.highest_iteration = spent.highest_iteration.max(Some(upload.iteration));
         }
         let Some(ledger) = guard.ledger else {

@@ -97,6 +97,7 @@ impl<'a> Invitation<'a> {
         let client = &mut *self.client;
         // The roster may have been edited while the update was made.
         client.reload_roster();
+        let original = submission.update.clone();
         if let Some(names) = &client.columns {
             submission.update = match_columns(&submission.update, names, &self.offer)?;
         }
@@ -104,7 +105,8 @@ impl<'a> Invitation<'a> {
         let machine = client.machine.clone();
         let guard = client.guard.clone();
         let offer = self.offer.clone();
-        let admission = offload(move || guard.admit(&mut lock(&machine), offer, &submission)).await;
+        let admission =
+            offload(move || guard.admit(&mut lock(&machine), offer, &submission, &original)).await;
         let Admitted {
             session,
             mut warnings,

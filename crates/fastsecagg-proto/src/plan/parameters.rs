@@ -4,8 +4,8 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use fastsecagg_tensor::codec::Codec;
-use fastsecagg_tensor::{Aggregate, Encoding, Schema, TensorSpec, Tensors};
+use fastsecagg_tensor::codec::{Codec, check_size};
+use fastsecagg_tensor::{Aggregate, Encoding, Schema, Selection, TensorSpec, Tensors};
 use fastshare_core::{Grid, Layout, LayoutKind, Request, TILE_BLOCKS};
 
 use crate::Error;
@@ -13,7 +13,7 @@ use crate::crypto::{Digest, digest};
 use crate::error::ensure;
 use crate::stripes::Stripes;
 use crate::wire::{
-    Features, Geometry, MAX_BULK_BODY, SENDER_BYTES, SHARES_HEADER_BYTES, TensorEntry, Terms,
+    self, Features, Geometry, MAX_BULK_BODY, SENDER_BYTES, SHARES_HEADER_BYTES, TensorEntry, Terms,
 };
 
 pub(super) const MAX_STRIPE_BLOCKS: usize = 4096;
@@ -46,6 +46,7 @@ impl Parameters {
         check_thresholds(&terms)?;
         let layout = check_layout(&terms)?;
         check_timeouts(&terms)?;
+        check_features(&terms, &features)?;
         let codec = check_encoding(&terms, &features)?;
         let stripes = check_stripes(&terms, &codec, layout)?;
 
@@ -126,14 +127,25 @@ impl Parameters {
     }
 }
 
-/// The offer that carries this digest also lists the tensors, and so fixes where each one ends.
+/// It covers the list of tensors too. Otherwise one run of bytes, cut in different places, would be
+/// many bases that count as one.
 pub(crate) fn base_digest(base: &Tensors) -> Digest {
-    let parts: Vec<&[u8]> = base
-        .as_slice()
-        .iter()
-        .map(|tensor| &tensor.bytes()[..])
-        .collect();
+    let entries = wire::to_bytes(&TensorEntry::list(&base.schema()));
+    let mut parts = vec![&entries[..]];
+    parts.extend(base.as_slice().iter().map(|tensor| &tensor.bytes()[..]));
     digest("base", &parts)
+}
+
+fn check_features(terms: &Terms, features: &Features) -> Result<(), Error> {
+    ensure!(
+        features.base.is_none() || terms.share_result,
+        Settings,
+        "a `base` needs a shared result"
+    );
+    if let Some(patterns) = features.selection.clone() {
+        check_size(&Selection::new(patterns.only, patterns.exclude))?;
+    }
+    Ok(())
 }
 
 /// `T ≥ 1` and `N - D - T ≥ 2`, and in roster mode `2D + T < N`.

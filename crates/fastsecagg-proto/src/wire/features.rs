@@ -23,7 +23,7 @@ pub struct Features {
 /// All of a base model but its values.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct BaseEntry {
-    /// Of the tensors' bytes, in order.
+    /// Of the list of tensors, and then their bytes in order.
     pub digest: [u8; 32],
     /// Every tensor, also those that are not aggregated.
     pub tensors: Vec<TensorEntry>,

@@ -145,6 +145,20 @@ impl Codec {
             dtype.read_floats(tensor.tail(first), values);
             if let Some(base) = self.base_at(index, first) {
                 base.subtract(values, |_| ());
+                if dtype != wanted.dtype()
+                    && let Some(offset) = base.first_lost(values, limit)
+                {
+                    let cure =
+                        "which the base's type cannot show at that size; submit the base's types";
+                    let public = "its input has a value outside `range`";
+                    return Err(bad_value(
+                        wanted,
+                        first + offset,
+                        &shown(values[offset]),
+                        cure,
+                        public,
+                    ));
+                }
             }
             for (place, &value) in (first..).zip(values.iter()) {
                 if !value.is_finite() {

@@ -96,6 +96,19 @@ impl BaseValues<'_> {
         }
     }
 
+    /// The first change that the base's type is too coarse to show. Only a client with a wider type
+    /// can make one within the range, and no reported bound would cover its loss.
+    pub fn first_lost(self, changes: &[f64], range: f64) -> Option<usize> {
+        let mut base = [0.0; BATCH];
+        self.dtype
+            .read_floats(self.bytes, &mut base[..changes.len()]);
+        let limit = movable_limit(self.dtype, range);
+        let is_lost = |(change, base): (&f64, f64)| {
+            *change != 0.0 && change.abs() <= range && base.abs() > limit
+        };
+        changes.iter().zip(base).position(is_lost)
+    }
+
     /// Appends the base plus a batch of mean changes, and the base's own bytes where the change is
     /// 0. Returns whether every changed value is finite.
     pub fn add(self, changes: &[f64], output: &mut Vec<u8>) -> bool {
@@ -119,16 +132,21 @@ impl BaseValues<'_> {
     }
 }
 
-/// The largest magnitude in a tensor among the values that a change within `range` can move.
-/// That leaves out masks of infinity, or of a type's lowest number.
-pub(super) fn largest_movable(tensor: &Tensor, range: f64) -> f64 {
-    let dtype = tensor.spec().dtype();
+/// Above this magnitude, neighbouring numbers of the type are further apart than `range`.
+fn movable_limit(dtype: DType, range: f64) -> f64 {
     let precision = if dtype == DType::F64 {
         f64::MANTISSA_DIGITS
     } else {
         f32::MANTISSA_DIGITS
     };
-    let limit = range * 2f64.powi(precision as i32 + 2);
+    range * 2f64.powi(precision as i32 + 2)
+}
+
+/// The largest magnitude in a tensor among the values that a change within `range` can move.
+/// That leaves out masks of infinity, or of a type's lowest number.
+pub(super) fn largest_movable(tensor: &Tensor, range: f64) -> f64 {
+    let dtype = tensor.spec().dtype();
+    let limit = movable_limit(dtype, range);
     let mut largest = 0.0f64;
     let mut batch = [0.0; BATCH];
     for part in tensor.bytes().chunks(BATCH * dtype.size()) {

@@ -19,6 +19,7 @@ mod spread;
 use std::ops::Range;
 
 use crate::dtype::Limits;
+pub use crate::selection::check_size;
 use crate::{Encoding, Error, Schema, Tensors};
 pub use admit::Input;
 pub use base::{conform, overlay};

@@ -46,7 +46,10 @@ impl Limits {
         let has_integers = !integer_types.is_empty();
         let features = &parameters.features;
         if features.ranges.is_some() || features.selection.is_some() {
-            integer_types += &format!("{:?} {:?}", features.ranges, parameters.terms.tensors);
+            integer_types += &format!(
+                "{:?} {:?} {:?}",
+                features.ranges, features.selection, parameters.terms.tensors
+            );
         }
         let encoding = codec.encoding();
         let values = ValueLimits {
@@ -79,7 +82,7 @@ pub(in crate::client) struct Answered(Vec<Limits>);
 impl Answered {
     /// Counts these limits as answered, or declines them. It never sees the update.
     pub fn admit(&mut self, mut limits: Limits) -> Result<(), Error> {
-        // Each iteration has a new base and a new update. The ledger counts the bases of one update.
+        // Each iteration has a new base and a new update. The driver counts the bases of one update.
         limits.values.base = None;
         if self.0.contains(&limits) {
             return Ok(());
