@@ -117,7 +117,12 @@ fn caveats(settings: &Settings, chosen: &Plan) -> Vec<String> {
             settings.failure_target
         ));
     }
-    if let Some(bound) = chosen.error_bound(None) {
+    if settings.auto_range || !settings.tensor_ranges.is_empty() {
+        notes.push(format!(
+            "Floats are rounded to steps of {:.2e}, within each tensor's range. Integers are exact.",
+            chosen.encoding().step()
+        ));
+    } else if let Some(bound) = chosen.error_bound(None) {
         let encoding = chosen.encoding();
         notes.push(format!(
             "Floats in [-{0}, {0}] give a {1} within {2}. Integers are exact.",
