@@ -331,3 +331,36 @@ fn a_client_without_a_ledger_measures_one_update_against_three_bases() {
         cutter.lead_to(None);
     }
 }
+
+#[test]
+fn an_iteration_that_had_a_base_is_not_joined_without_one() {
+    let mut site = small_site();
+    let _first = site.server("--clients 3 --base base.npy");
+    let cutter = Cutter::new(&site.address);
+    let client = site.client(
+        0,
+        &format!("--server {} --input u{{iteration}}.npy", cutter.address),
+    );
+    client.await_log("waiting for u1.npy");
+    let _second = site.server("--clients 3 --iterations 2");
+    cutter.lead_to(Some(&site.address));
+    client.await_log("two different bases for iteration 1");
+}
+
+#[test]
+fn a_client_that_is_sent_away_while_it_fetches_asks_again() {
+    let mut site = small_site();
+    let _server = site.server("--clients 3 --base base.npy");
+    let too_late =
+        Box::new(
+            |frame: Vec<u8>, to: &mut std::net::TcpStream| match Kind::of(&frame) {
+                Some(Kind::Base) => {
+                    to.write_all(&wire::dismiss(fastsecagg_net::Dismissal::Full, "too late"))
+                }
+                _ => to.write_all(&frame),
+            },
+        );
+    let address = proxy(&site.address, forward(), too_late);
+    site.client(0, &format!("--server {address}"))
+        .await_log("too late; connecting again");
+}

@@ -23,7 +23,7 @@ pub(super) struct Base {
 #[derive(Clone, Copy)]
 struct Named {
     iteration: u64,
-    digest: [u8; 32],
+    digest: Option<[u8; 32]>,
 }
 
 fn policy(reason: impl Into<String>) -> Error {
@@ -50,18 +50,10 @@ impl Base {
         offer: Offer,
         connection: &mut Connection,
     ) -> Result<Offer, Error> {
-        let (Some(digest), Some(schema)) =
-            (driver::base_digest(&offer), driver::base_schema(&offer)?)
-        else {
-            if self.must_match {
-                return Err(policy(
-                    "this client has a `base` and the server has none; give both or neither",
-                ));
-            }
-            return Ok(offer);
-        };
+        let digest = driver::base_digest(&offer);
         let iteration = offer.iteration();
-        // The update may have been trained already, and a second base is a second question about it.
+        // The update may have been trained already, from a base that only this client was
+        // given. It must not go to an offer that names another, or none.
         if self
             .latest
             .is_some_and(|named| named.iteration == iteration && named.digest != digest)
@@ -71,6 +63,16 @@ impl Base {
                  restarted, it needs `resume`"
             )));
         }
+
+        let Some(schema) = driver::base_schema(&offer)? else {
+            if self.must_match {
+                return Err(policy(
+                    "this client has a `base` and the server has none; give both or neither",
+                ));
+            }
+            self.latest = Some(Named { iteration, digest });
+            return Ok(offer);
+        };
 
         let mut complete = attach(&offer, self.held.clone()).await?;
         if complete.is_none() && self.must_match {

@@ -282,6 +282,17 @@ impl Client {
             Ok(offer) if offer.iteration() >= wanted && Some(offer.iteration()) > wish.above => {
                 match timeout(patience, self.base.obtain(offer, &mut connection)).await {
                     Ok(Ok(offer)) => return Ok(Offered { connection, offer }),
+                    // The run is not over, so this client asks again as after a loss.
+                    Ok(Err(error))
+                        if matches!(
+                            error.dismissal(),
+                            Some(Dismissal::Aborted | Dismissal::Dropped | Dismissal::Full)
+                        ) =>
+                    {
+                        return Err(Error::Connection(format!(
+                            "while this client fetched the base, {error}"
+                        )));
+                    }
                     Ok(Err(Error::Protocol(error))) => error,
                     Ok(Err(error)) => return Err(error),
                     Err(_) => return Err(too_long("did not send its base")),

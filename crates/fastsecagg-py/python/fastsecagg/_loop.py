@@ -53,6 +53,7 @@ class Step:
 def steps(client: "Client") -> Iterator[Step]:
     earliest = None
     is_first = True
+    last = None
     while True:
         try:
             offer = client._client.next_offer(earliest)
@@ -65,11 +66,14 @@ def steps(client: "Client") -> Iterator[Step]:
             time.sleep(_PAUSE_SECONDS)
             continue
         if offer is None:
+            if last is not None:
+                log.warning("the run has ended before this client reached iteration %d", last)
             return
+        last = offer["last_iteration"]
         step = Step(client, offer, is_first=is_first)
         yield step
         step._client = None
-        if step.iteration in (offer["last_iteration"], 2**64 - 1):
+        if step.iteration in (last, 2**64 - 1):
             return
         earliest = step.iteration + 1
         is_first = False

@@ -145,7 +145,9 @@ impl Codec {
             dtype.read_floats(tensor.tail(first), values);
             if let Some(base) = self.base_at(index, first) {
                 base.subtract(values, |_| ());
-                if dtype != wanted.dtype()
+                // With `clip`, no finite value may decide whether the client answers.
+                if !clip
+                    && dtype != wanted.dtype()
                     && let Some(offset) = base.first_lost(values, limit)
                 {
                     let cure =
