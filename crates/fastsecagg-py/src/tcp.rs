@@ -26,7 +26,8 @@ fn wait<T: Send>(
             loop {
                 match tokio::time::timeout(Duration::from_millis(100), &mut work).await {
                     Ok(result) => return Ok(result?),
-                    Err(_) => Python::attach(|py| py.check_signals())?,
+                    // A daemon thread can still be here while the interpreter shuts down.
+                    Err(_) => Python::try_attach(|py| py.check_signals()).unwrap_or(Ok(()))?,
                 }
             }
         })
@@ -137,6 +138,18 @@ impl Server {
         Ok(exclusive(&self.server)?
             .as_ref()
             .and_then(net::Server::next_iteration))
+    }
+
+    fn base<'py>(&self, py: Python<'py>) -> Result<Option<RawResult<'py>>> {
+        let server = exclusive(&self.server)?;
+        let server = server
+            .as_ref()
+            .ok_or_else(|| invalid("the server is closed"))?;
+        Ok(server.base().map(|base| convert::raw(py, &base)))
+    }
+
+    fn stop(&self, reason: &str) {
+        self.monitor.stop(reason);
     }
 
     fn is_stopped(&self) -> bool {

@@ -117,3 +117,35 @@ def test_a_change_that_the_bases_type_cannot_show_is_refused(pool):
         pool.submit(server.aggregate)
         with pytest.raises(fsa.InputError, match="submit the base's types"):
             fsa.Client(server.address).aggregate(base.astype(np.float64) + 7)
+
+
+def test_a_server_that_crashes_does_not_look_like_a_complete_run(pool):
+    def participate(index):
+        for step in fsa.Client(server.address, connect_timeout=0.3):
+            step.submit(trained(step.model, index))
+
+    with (
+        pytest.raises(ZeroDivisionError),
+        fsa.Server(3, base=START, listen="127.0.0.1:0") as server,
+    ):
+        runs = [pool.submit(participate, index) for index in range(3)]
+        for outcome in server:
+            assert outcome.iteration == 1 and (server.base["weight"] == 50.25).all()
+            raise ZeroDivisionError
+    for run in runs:
+        with pytest.raises(fsa.FastSecAggError, match="ZeroDivisionError"):
+            run.result()
+
+
+def test_a_run_without_any_result_raises():
+    server = fsa.Server(3, base=START, listen="127.0.0.1:0", iterations=2, join_timeout=0.1)
+    with server, pytest.raises(fsa.AbortedError) as aborted:
+        list(server)
+    assert aborted.value.report.iteration == 2
+
+
+def test_a_tensor_that_only_the_client_excludes_is_named(pool):
+    with fsa.Server(3, base=START, listen="127.0.0.1:0") as server:
+        pool.submit(server.aggregate)
+        with pytest.raises(fsa.PolicyError, match=r"bn\.var.*keeps back"):
+            fsa.Client(server.address, exclude="bn.*").aggregate(START)

@@ -88,6 +88,15 @@ pub fn check_size(selection: &Selection) -> Result<(), Error> {
     Ok(())
 }
 
+/// The first of a schema's named tensors that a selection does not choose.
+pub fn first_left_out<'a>(selection: &Selection, schema: &'a Schema) -> Option<&'a str> {
+    let names: Vec<&str> = schema.specs().iter().map(|spec| spec.name()).collect();
+    let chosen = selection.filter(&names, |name| name).unwrap_or_default();
+    let mut pairs = names.iter().enumerate();
+    let (_, name) = pairs.find(|&(index, name)| chosen.get(index) != Some(name))?;
+    Some(*name).filter(|name| !name.is_empty())
+}
+
 fn compile(patterns: &[String]) -> Vec<WildMatch> {
     patterns
         .iter()

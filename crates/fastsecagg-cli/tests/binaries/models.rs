@@ -67,7 +67,7 @@ fn clients_are_told_the_selection_and_keep_back_what_they_exclude() {
     let mut site = site();
     let mut server = site.server(&format!("{SERVE} --only fc.* --exclude *.weight"));
     site.client(3, &format!("{INPUT} --exclude *lora"))
-        .exits(2, "leave no tensor");
+        .exits(3, "\"fc.lora\", which this client keeps back");
     site.client(3, &format!("{INPUT} --exclude bn"))
         .exits(2, "matches no tensor");
     let _clients = site.clients(0..3, &format!("{INPUT} --exclude bn.*"));

@@ -205,6 +205,13 @@ impl<'a> Exchange<'a> {
     }
 
     fn silence(&self) -> Error {
+        if self.phase == Phase::Keys {
+            return Error::Connection(
+                "Round 0 did not end in time: other clients are still training, as the server's log \
+                 would show, or the server fell silent; see `wait_timeout`"
+                    .into(),
+            );
+        }
         Error::Connection(format!(
             "the server fell silent in {}, well past its own deadline{}",
             self.phase,

@@ -172,6 +172,12 @@ impl Server {
         &self.plan
     }
 
+    /// The model that the next aggregation starts from. Once the run is complete, its result.
+    pub fn base(&self) -> Option<Tensors> {
+        let next = self.hub.lock().next_base.clone();
+        next.or_else(|| self.plan.base().cloned())
+    }
+
     /// The number that the next aggregation will have, or `None` if the run is complete.
     pub fn next_iteration(&self) -> Option<u64> {
         self.hub.lock().schedule.next()

@@ -73,6 +73,7 @@ class Server:
         settings = replace(settings or Settings(), **changes)
         seats = None if clients is None else whole("clients", clients)
         self._server = _native.Server(seats, specs, settings, hosting)
+        self._is_looping = False
 
     @property
     def address(self) -> str:
@@ -83,6 +84,12 @@ class Server:
     def next_iteration(self) -> int | None:
         """The number of the next aggregation, or ``None`` once ``iterations`` have been run."""
         return self._server.next_iteration()
+
+    @property
+    def base(self) -> Any:
+        """The current model, which after a resumed run may be later than the one given."""
+        raw = self._server.base()
+        return None if raw is None else self._rebuild(raw)
 
     def aggregate(self) -> Outcome:
         """Wait for the clients and return their aggregate, or raise ``AbortedError``."""
@@ -96,14 +103,23 @@ class Server:
         return outcome_of(raw, self._rebuild)
 
     def __iter__(self) -> Iterator[Outcome]:
-        """Run the remaining iterations, and yield each outcome. Aborts are logged and skipped."""
+        """Run the remaining iterations, and yield each outcome.
+
+        Aborts are logged and skipped. If every iteration aborted, the last error is raised.
+        """
+        self._is_looping = True
+        has_succeeded = False
         while self.next_iteration is not None and not self._server.is_stopped():
             try:
                 outcome = self.aggregate()
             except AbortedError as error:
+                if not has_succeeded and self.next_iteration is None:
+                    raise
                 log.warning("%s", error)
             else:
+                has_succeeded = True
                 yield outcome
+        self._is_looping = False
 
     def close(self) -> None:
         """Deliver what clients are still owed, and disconnect them."""
@@ -112,7 +128,10 @@ class Server:
     def __enter__(self) -> "Server":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is not None and self._is_looping:
+            # Otherwise the clients' loops would end as if the run were complete.
+            self._server.stop(f"its program ended with {kind.__name__}")
         self.close()
 
 

@@ -54,6 +54,10 @@ def load_into(model: Any, result: Mapping[str, Any]) -> None:
     state = model.state_dict(keep_vars=True) if is_module(model) else model
     if not isinstance(state, Mapping):
         raise InputError(f"the model is a {type(model).__name__}; pass a module or a state_dict")
+    if result is None:
+        raise InputError(
+            "there is no model to load; give the server a `base`, or `share_result` for results"
+        )
     if not isinstance(result, Mapping):
         raise InputError(
             f"the result is a {type(result).__name__}; pass the dict in the `result` of an "

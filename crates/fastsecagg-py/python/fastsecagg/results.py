@@ -50,6 +50,10 @@ class Outcome:
     rounding_bound: float = 0.0
     """The most that rounding to its type adds."""
 
+    @property
+    def iteration(self) -> int:
+        return self.report.iteration
+
 
 @dataclass(frozen=True)
 class Completion:

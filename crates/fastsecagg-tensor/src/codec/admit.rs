@@ -164,8 +164,12 @@ impl Codec {
             }
             for (place, &value) in (first..).zip(values.iter()) {
                 if !value.is_finite() {
-                    let cure = "which no aggregate can carry; look for a diverged training run. A \
-                                constant mask passes with a `base`, or with `exclude`";
+                    let cure = if has_base {
+                        "which no aggregate can carry; look for a diverged training run"
+                    } else {
+                        "which no aggregate can carry; look for a diverged training run. A \
+                         constant mask passes with a `base`, or with `exclude`"
+                    };
                     return Err(bad_value(
                         wanted,
                         place,

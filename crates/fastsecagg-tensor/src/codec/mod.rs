@@ -19,7 +19,7 @@ mod spread;
 use std::ops::Range;
 
 use crate::dtype::Limits;
-pub use crate::selection::check_size;
+pub use crate::selection::{check_size, first_left_out};
 use crate::{Encoding, Error, Schema, Tensors};
 pub use admit::Input;
 pub use base::{conform, overlay};

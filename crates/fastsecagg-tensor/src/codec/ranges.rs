@@ -62,7 +62,14 @@ impl<'a> Doublings<'a> {
                 range_after(most)
             )));
         };
-        for index in matching(pattern, "tensor_range", self.schema)? {
+        let matches = matching(pattern, "tensor_range", self.schema)?;
+        let specs = self.schema.specs();
+        if !matches.iter().any(|&index| specs[index].dtype().is_float()) {
+            return Err(Error::Parameters(format!(
+                "the pattern {pattern:?} of `tensor_range` matches integers only; use `int_range`"
+            )));
+        }
+        for index in matches {
             self.set(index, count);
         }
         Ok(())

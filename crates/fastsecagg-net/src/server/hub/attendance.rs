@@ -150,6 +150,17 @@ impl Attendance {
         outlook
     }
 
+    /// Those who are connected and have no seat yet.
+    pub fn training(&self, presences: &Presences<'_>) -> Vec<String> {
+        let is_training = |name: &&String| {
+            matches!(
+                presences.get(name.as_str()),
+                Some(Presence::Invited | Presence::Idle)
+            )
+        };
+        self.clients.keys().filter(is_training).cloned().collect()
+    }
+
     /// Ends Round 0. Returns those who neither took a seat nor gave a reason.
     pub fn close(&mut self, report: &Report, presences: &Presences<'_>) -> Vec<String> {
         let dropped = dropped_names(report);

@@ -8,6 +8,9 @@ use crate::Plan;
 /// How long the server still waits when nobody is expected, for a client that is just reconnecting.
 const MOMENT: Duration = Duration::from_millis(500);
 
+/// How often a Round 0 that goes on names those whom it waits for.
+const REMINDER: Duration = Duration::from_secs(60);
+
 /// Round 0 as it stands.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Situation {
@@ -29,6 +32,7 @@ pub(super) struct Patience {
     first_seat: Option<Duration>,
     quorum: Option<Duration>,
     nothing_to_wait_for: Option<Duration>,
+    last_reminder: Duration,
 }
 
 /// Keeps in `since` when `holds` became true.
@@ -45,7 +49,18 @@ impl Patience {
             first_seat: None,
             quorum: None,
             nothing_to_wait_for: None,
+            last_reminder: now,
         }
+    }
+
+    /// True once in each minute, or each half of a shorter join timeout.
+    pub fn is_reminder_due(&mut self, plan: &Plan, now: Duration) -> bool {
+        let interval = (plan.join_timeout() / 2).clamp(MOMENT, REMINDER);
+        let is_due = now >= self.last_reminder + interval;
+        if is_due {
+            self.last_reminder = now;
+        }
+        is_due
     }
 
     /// When Round 0 should end if nothing changes. `None` while the quorum is still training.

@@ -19,8 +19,15 @@ const CANCELLED: &str = "the server cancelled it";
 const NO_MORE: &str = "the server's last aggregation began without this client";
 const PAUSED: &str = "it has been closed, and its run can be resumed";
 const REMOVED: &str = "its identity has been taken off the server's roster";
-/// Absent clients that a log line names.
+/// Clients that a log line names.
 const LISTED: usize = 12;
+
+fn listed(names: &[String]) -> String {
+    if names.is_empty() {
+        return "nobody".into();
+    }
+    names[..names.len().min(LISTED)].join(", ")
+}
 
 fn presences<'a>(links: &'a BTreeMap<PeerId, Link>, machine: Option<&Machine>) -> Presences<'a> {
     let mut presences = Presences::new();
@@ -199,6 +206,15 @@ impl State {
             .deadline(&self.plan, situation, now)
             .unwrap_or(Duration::MAX);
         driver::set_join_deadline(machine, deadline);
+        if self.patience.is_reminder_due(&self.plan, now) {
+            tracing::info!(
+                ready = situation.ready,
+                needed = self.plan.quorum(),
+                not_connected = others.expected + others.away,
+                "still waiting; connected without an update: {}",
+                listed(&self.attendance.training(&presences))
+            );
+        }
 
         // The state machine would say that these never came.
         if now >= deadline && situation.ready < self.plan.quorum() {
@@ -237,8 +253,11 @@ impl State {
             .attendance
             .close(machine.report(), &presences(&self.links, Some(machine)));
         if !self.absent.is_empty() {
-            let names = self.absent[..self.absent.len().min(LISTED)].join(", ");
-            tracing::warn!(count = self.absent.len(), "absent: {names}");
+            tracing::warn!(
+                count = self.absent.len(),
+                "absent: {}",
+                listed(&self.absent)
+            );
         }
         if let Err(reason) = self.schedule.save(self.attendance.away()) {
             self.drive(|machine, now| machine.abort(&reason, now));

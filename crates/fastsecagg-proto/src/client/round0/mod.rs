@@ -98,6 +98,7 @@ impl Offer {
         }
         // The client's own patterns come first, so that no server can ask for what they keep back.
         select(&settings.selection, &update.schema())?;
+        policy::check_selection(&settings.selection, parameters)?;
         let mut update = settings.selection.apply(update)?;
         if let Some(patterns) = parameters.features.selection.clone() {
             update = Selection::new(patterns.only, patterns.exclude).apply(&update)?;

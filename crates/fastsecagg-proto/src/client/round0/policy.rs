@@ -1,5 +1,8 @@
 //! Check A2: the server chooses the mode, `N`, `T` and `D`, so each client holds them to its own.
 
+use fastsecagg_tensor::Selection;
+use fastsecagg_tensor::codec::first_left_out;
+
 use crate::error::ensure;
 use crate::plan::Parameters;
 use crate::settings::default_privacy;
@@ -53,6 +56,19 @@ pub(super) fn check(settings: &ClientSettings, offered: &Parameters) -> Result<(
         Policy,
         "the server may leave out {dropouts} clients and this client allows {most_dropouts}; lower \
          the server's `dropouts`, or raise `max_dropouts` if you accept that"
+    );
+    Ok(())
+}
+
+/// Declines a server that asks for a tensor which the client's own patterns keep back.
+pub(super) fn check_selection(own: &Selection, offered: &Parameters) -> Result<(), Error> {
+    let kept_back = first_left_out(own, offered.codec.schema());
+    ensure!(
+        kept_back.is_none(),
+        Policy,
+        "the server asks for tensor {:?}, which this client keeps back; give the server the same \
+         `only` and `exclude`",
+        kept_back.unwrap_or_default()
     );
     Ok(())
 }
