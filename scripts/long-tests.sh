@@ -39,19 +39,23 @@ install() {
 }
 
 # PyTorch takes gigabytes, so it gets an environment of its own.
+torch_env=${FASTSECAGG_TORCH_ENV:-${CARGO_TARGET_DIR:-target}/torch-env}
+with_torch() {
+    [[ -d $torch_env ]] || python3 -m venv "$torch_env"
+    "$torch_env/bin/pip" install --quiet --disable-pip-version-check maturin mlxtend torch "$@"
+    env -u CONDA_PREFIX VIRTUAL_ENV="$(realpath "$torch_env")" "$torch_env/bin/maturin" develop --quiet
+}
+
 torch() {
-    local env=${FASTSECAGG_TORCH_ENV:-${CARGO_TARGET_DIR:-target}/torch-env}
     cargo build --locked
-    [[ -d $env ]] || python3 -m venv "$env"
-    "$env/bin/pip" install --quiet --disable-pip-version-check \
-        maturin mlxtend peft pytest pytest-timeout torch torchvision transformers
-    env -u CONDA_PREFIX VIRTUAL_ENV="$(realpath "$env")" "$env/bin/maturin" develop --quiet
-    "$env/bin/pytest" -q crates/fastsecagg-py/tests/test_{torch,real_models}.py
+    with_torch peft pytest pytest-timeout torchvision transformers
+    "$torch_env/bin/pytest" -q crates/fastsecagg-py/tests/test_{torch,real_models}.py
 }
 
 superlink() {
-    scripts/venv.sh
-    .venv/bin/python scripts/flower_superlink.py
+    with_torch "$(grep ^flwr requirements-dev.txt)"
+    "$torch_env/bin/python" scripts/flower_superlink.py pytorch
+    "$torch_env/bin/python" scripts/flower_superlink.py mnist
 }
 
 (($#)) || set -- simulation soak huge released install torch superlink

@@ -22,6 +22,15 @@ for commit in "${releases[@]}"; do
     FASTSECAGG_RELEASED=$release/target/debug cargo test --locked --test binaries upgrades -- --ignored
     CARGO_TARGET_DIR=$target XDG_STATE_HOME=$(mktemp -d "$release/state.XXXXXX") \
         .venv/bin/pytest -q -c "$release/pyproject.toml" "$release/crates/fastsecagg-py/tests"
+
+    # The release's Python package under another name, to run its Flower nodes beside today's.
+    cargo build --locked --manifest-path "$release/Cargo.toml" --target-dir "$release/target" -p fastsecagg-py
+    package=$release/python/fastsecagg_released
+    mkdir -p "$package"
+    cp -r "$release"/crates/fastsecagg-py/python/fastsecagg/. "$package"
+    cp "$release"/target/debug/lib*native.so "$package/_native.abi3.so"
+    PYTHONPATH=$release/python .venv/bin/pytest -q crates/fastsecagg-py/tests/test_flower_released.py
+
     cargo semver-checks --baseline-root "$release" --release-type minor \
         -p fastshare-core -p fastsecagg-tensor -p fastsecagg-proto -p fastsecagg-net
 done

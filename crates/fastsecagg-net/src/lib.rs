@@ -30,6 +30,8 @@ mod roster_file;
 mod server;
 mod tls;
 
+#[cfg(feature = "unstable")]
+pub use client::hosted;
 pub use client::{
     Client, ClientOptions, ClientStatus, Fault, FaultAction, Invitation, Resubmit, Stage,
     Submission,

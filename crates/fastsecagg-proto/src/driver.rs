@@ -6,14 +6,16 @@
 
 use std::time::Duration;
 
-use fastsecagg_tensor::{Schema, Tensors};
+use fastsecagg_tensor::{Schema, Tensor, Tensors};
 use rand::CryptoRng;
+use zeroize::Zeroizing;
 
-pub use crate::client::{Limits, MOST_ANSWERS, ValueLimits};
+pub use crate::client::{Answered, Limits, MOST_ANSWERS, ValueLimits};
 use crate::crypto::TAG_BYTES;
 use crate::wire::{Frame, MAX_SMALL_FRAME, OVERHEAD_BYTES, Signature};
 pub use crate::wording::{Mention, from_flags, reword, with_flags};
-use crate::{Client, ClientSettings, Error, Identity, Offer, Plan, Roster, Server, Settings};
+use crate::{Aggregated, Client, ClientSettings, Error, Identity, Offer, Plan, Roster, Server};
+use crate::{Session, Settings, SumShares};
 
 /// Seeds straight from the operating system. A generator with state in this process would repeat
 /// its keys and masks in every child after a `fork`.
@@ -148,4 +150,29 @@ pub fn base_schema(offer: &Offer) -> Result<Option<Schema>, Error> {
 /// The offer with its base at hand, or `None` if `model` is not that base.
 pub fn with_base(offer: &Offer, model: &Tensors) -> Result<Option<Offer>, Error> {
     offer.with_base(model)
+}
+
+/// The limits that a client has answered, for a driver that carries them from one start to the next.
+pub fn answered(client: &mut Client) -> &mut Answered {
+    &mut client.answered
+}
+
+/// As [`Session::suspend`], also with a base. The driver keeps that for [`resume`].
+pub fn suspend(session: Session) -> Result<Zeroizing<Vec<u8>>, Error> {
+    session.suspend_without_base()
+}
+
+/// As [`Client::resume`]. A session that has a base needs it until it has uploaded.
+pub fn resume(client: &Client, saved: &[u8], base: Option<&Tensors>) -> Result<Session, Error> {
+    client.resume_with_base(saved, base)
+}
+
+/// Has reconstruction keep the means of integers before it rounds them, for [`unrounded`].
+pub fn keep_unrounded(sum_shares: &mut SumShares) {
+    sum_shares.keeps_unrounded = true;
+}
+
+/// The integer tensors of a mean, as float64.
+pub fn unrounded(aggregated: &Aggregated) -> &[Tensor] {
+    &aggregated.unrounded
 }

@@ -45,8 +45,12 @@ fn describe(spec: &TensorSpec) -> Spec {
 }
 
 pub fn raw<'py>(py: Python<'py>, tensors: &Tensors) -> RawResult<'py> {
+    raw_tensors(py, tensors.as_slice())
+}
+
+pub fn raw_tensors<'py>(py: Python<'py>, tensors: &[Tensor]) -> RawResult<'py> {
     let mut raw = Vec::new();
-    for tensor in tensors.as_slice() {
+    for tensor in tensors {
         let data = PyByteArray::new(py, tensor.bytes());
         raw.push((describe(tensor.spec()), data));
     }
@@ -116,6 +120,16 @@ impl PySettings {
         template: &[Spec],
         base: Option<Tensors>,
     ) -> Result<Plan> {
+        let settings = self.to_rust(clients, template, base)?;
+        Ok(py.detach(|| Plan::new(&settings))?)
+    }
+
+    pub fn to_rust(
+        &self,
+        clients: usize,
+        template: &[Spec],
+        base: Option<Tensors>,
+    ) -> Result<Settings> {
         let specs = template.iter().map(spec).collect::<Result<_>>()?;
         let mut settings = Settings::new(clients, Schema::new(specs)?);
         let encoding = &mut settings.encoding;
@@ -149,7 +163,7 @@ impl PySettings {
         for (pattern, range) in self.tensor_ranges.iter().cloned() {
             settings.tensor_ranges.push(TensorRange { pattern, range });
         }
-        Ok(py.detach(|| Plan::new(&settings))?)
+        Ok(settings)
     }
 }
 

@@ -1,16 +1,19 @@
 //! The bare state machines, for a host that carries whole rounds as messages of its own.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fastsecagg_net::{Aggregated, Context, DropCause, Error, Phase};
-use fastsecagg_proto::driver::system_rng;
-use fastsecagg_proto::{Client, Server, Session, Transmit, wire};
+use fastsecagg_net::hosted::{HostedClient, Turn};
+use fastsecagg_net::{Aggregated, ClientOptions, Context, DropCause, Error, Offer, Phase};
+use fastsecagg_net::{Plan, ProtocolError, Resubmit, Settings, Submission};
+use fastsecagg_proto::driver::{self, system_rng};
+use fastsecagg_proto::{Server, Transmit, wire};
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
-use crate::convert::{self, Policy, PySettings, RawOutcome, RawTensor, Spec};
+use crate::convert::{self, Policy, PySettings, RawOutcome, RawResult, RawTensor, Spec};
 use crate::error::{Result, invalid};
 
 #[pyclass]
@@ -20,11 +23,26 @@ pub struct ServerMachine {
     /// The frames of each peer's next message.
     mail: HashMap<u64, Vec<bytes::Bytes>>,
     result: Option<Aggregated>,
+    #[pyo3(get)]
+    needs_version_2: bool,
+}
+
+/// Two values within a range can differ by twice that. So changes get twice the range at the same
+/// step, if the bits allow it, and an app whose values fit needs no setting for its changes.
+fn plan(settings: &Settings) -> std::result::Result<Plan, ProtocolError> {
+    if settings.base.is_none() {
+        return Plan::new(settings);
+    }
+    let mut wider = settings.clone();
+    wider.encoding.range *= 2.0;
+    wider.encoding.bits = wider.encoding.bits.saturating_add(1);
+    Plan::new(&wider).or_else(|_| Plan::new(settings))
 }
 
 impl ServerMachine {
     fn collect(&mut self) {
-        if let Some(sum_shares) = self.server.take_sum_shares() {
+        if let Some(mut sum_shares) = self.server.take_sum_shares() {
+            driver::keep_unrounded(&mut sum_shares);
             let result = sum_shares.reconstruct();
             self.server.finish(result.as_ref(), self.start.elapsed());
             self.result = result.ok();
@@ -48,6 +66,7 @@ impl ServerMachine {
         py: Python<'_>,
         clients: usize,
         template: Vec<Spec>,
+        base: Option<Vec<RawTensor>>,
         settings: PySettings,
         iteration: u64,
     ) -> Result<Self> {
@@ -56,7 +75,10 @@ impl ServerMachine {
                 "`only` and `exclude` do not work over Flower; have the nodes return fewer arrays",
             ));
         }
-        let plan = Arc::new(settings.plan(py, clients, &template)?);
+        let base = base.map(convert::tensors).transpose()?;
+        let settings = settings.to_rust(clients, &template, base)?;
+        let plan = Arc::new(py.detach(|| plan(&settings))?);
+        let needs_version_2 = driver::needs_version_2(&plan);
         let start = Instant::now();
         let server = Server::new(plan, iteration, None, start.elapsed(), &mut system_rng());
         Ok(Self {
@@ -64,6 +86,7 @@ impl ServerMachine {
             start,
             mail: HashMap::new(),
             result: None,
+            needs_version_2,
         })
     }
 
@@ -128,89 +151,115 @@ impl ServerMachine {
         };
         convert::outcome(py, result, report)
     }
+
+    /// The means of the integer tensors, as float64.
+    fn unrounded<'py>(&self, py: Python<'py>) -> RawResult<'py> {
+        convert::raw_tensors(py, self.result.as_ref().map_or(&[], driver::unrounded))
+    }
 }
 
 #[pyclass]
 pub struct ClientMachine {
-    client: Client,
+    client: HostedClient,
+    /// The one that `examine` has passed.
+    offer: Option<Offer>,
 }
 
-/// The frames to send, and the suspended session unless the sum-share is among them.
-type Step<'py> = (Bound<'py, PyBytes>, Option<Bound<'py, PyBytes>>);
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct Ledger {
+    state_dir: Option<PathBuf>,
+    allow_resubmit: bool,
+}
 
-fn answer(py: Python<'_>, mut session: Session) -> Result<Step<'_>> {
-    let mut frames = Vec::new();
-    let saved = py.detach(|| -> Result<_> {
-        loop {
-            while let Some(frame) = session.poll_transmit() {
-                frames.extend(frame);
-            }
-            if !session.is_uploading() {
-                break;
-            }
-            session.upload()?;
+#[derive(IntoPyObject)]
+struct RawTurn<'py> {
+    frames: Bound<'py, PyBytes>,
+    session: Option<Bound<'py, PyBytes>>,
+    warnings: Vec<String>,
+}
+
+impl<'py> RawTurn<'py> {
+    fn new(py: Python<'py>, turn: Turn) -> Self {
+        Self {
+            frames: PyBytes::new(py, &turn.frames),
+            session: turn.session.map(|saved| PyBytes::new(py, &saved)),
+            warnings: turn.warnings,
         }
-        if session.phase() < Phase::SumShares {
-            Ok(Some(session.suspend()?))
-        } else {
-            Ok(None)
-        }
-    })?;
-    let frames = PyBytes::new(py, &frames);
-    let saved = saved.map(|saved| PyBytes::new(py, &saved));
-    Ok((frames, saved))
+    }
 }
 
 #[pymethods]
 impl ClientMachine {
     #[new]
-    fn new(policy: Policy) -> Result<Self> {
-        let client = Client::new(policy.settings()?);
-        Ok(Self { client })
+    fn new(py: Python<'_>, policy: Policy, ledger: Ledger, kept: &[u8]) -> Result<Self> {
+        let settings = policy.settings()?;
+        let mut options = ClientOptions::default();
+        options.state_dir = ledger.state_dir;
+        if ledger.allow_resubmit {
+            options.resubmit = Resubmit::Allow;
+        }
+        Ok(Self {
+            client: py.detach(|| HostedClient::new(settings, &options, kept))?,
+            offer: None,
+        })
     }
 
     #[getter]
     fn name(&self) -> &str {
-        self.client.settings().name()
+        self.client.name()
     }
 
-    /// Raises if the offer is not acceptable, so that no training is spent on it.
-    fn examine(&self, offer: &[u8]) -> Result<()> {
-        Ok(self.client.examine(offer).map(drop)?)
+    fn keep(&mut self) -> Vec<u8> {
+        self.client.keep()
+    }
+
+    /// Raises if the offer is not acceptable, so that no training is spent on it. Returns whether
+    /// it names a base.
+    fn examine(&mut self, offer: &[u8]) -> Result<bool> {
+        let offer = self.offer.insert(self.client.examine(offer)?);
+        Ok(driver::base_digest(offer).is_some())
+    }
+
+    fn attach_base(&mut self, py: Python<'_>, model: Vec<RawTensor>) -> Result<()> {
+        let offer = self.take_offer()?;
+        let model = convert::tensors(model)?;
+        self.offer = Some(py.detach(|| HostedClient::attach_base(&offer, &model))?);
+        Ok(())
     }
 
     fn start<'py>(
         &mut self,
         py: Python<'py>,
-        offer: &[u8],
         update: Vec<RawTensor>,
         weight: u64,
         context: &[u8],
-    ) -> Result<(Step<'py>, Vec<String>)> {
-        let offer = self.client.examine(offer)?;
-        let update = convert::tensors(update)?;
-        let session = py.detach(|| {
-            self.client.accept(
-                offer,
-                &update,
-                weight,
-                Context::new(context),
-                &mut system_rng(),
-            )
-        })?;
-        let warnings = session.warnings();
-        Ok((answer(py, session)?, warnings))
+    ) -> Result<RawTurn<'py>> {
+        let offer = self.take_offer()?;
+        let mut submission = Submission::new(convert::tensors(update)?);
+        submission.weight = weight;
+        submission.context = Context::new(context);
+        let turn = py.detach(|| self.client.start(offer, &submission))?;
+        Ok(RawTurn::new(py, turn))
     }
 
-    fn resume<'py>(&self, py: Python<'py>, saved: &[u8], frames: &[u8]) -> Result<Step<'py>> {
-        if frames.is_empty() {
-            return Err(invalid("the server's message is empty"));
-        }
-        let session = py.detach(|| -> Result<_> {
-            let mut session = self.client.resume(saved)?;
-            session.handle(&wire::split(frames)?, &mut system_rng())?;
-            Ok(session)
-        })?;
-        answer(py, session)
+    fn resume<'py>(
+        &mut self,
+        py: Python<'py>,
+        saved: &[u8],
+        base: Option<Vec<RawTensor>>,
+        frames: &[u8],
+    ) -> Result<RawTurn<'py>> {
+        let base = base.map(convert::tensors).transpose()?;
+        let turn = py.detach(|| self.client.resume(saved, base.as_ref(), frames))?;
+        Ok(RawTurn::new(py, turn))
+    }
+}
+
+impl ClientMachine {
+    fn take_offer(&mut self) -> Result<Offer> {
+        self.offer
+            .take()
+            .ok_or_else(|| invalid("no offer has been examined"))
     }
 }

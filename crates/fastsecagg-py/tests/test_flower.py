@@ -2,6 +2,7 @@ import fastsecagg as fsa
 import numpy as np
 import pytest
 from fastsecagg.flower import FastSecAggMod, FastSecAggWorkflow, fastsecagg_mod
+from flower_apps import Wiretap
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
@@ -47,14 +48,6 @@ def message_app(*mods):
         )
 
     return app
-
-
-class Wiretap(LocalGrid):
-    """Keeps every message that the server sends or receives."""
-
-    def carry(self, message, direction, partition):
-        self.__dict__.setdefault(direction, []).append(super().carry(message, direction, partition))
-        return super().carry(message, direction, partition)
 
 
 def start(kind, grid, workflow, rounds=1):

@@ -24,7 +24,7 @@ def main(grid: Grid, context: Context) -> None:
         return MetricRecord({"accuracy": accuracy})
 
     strategy.start(
-        grid=workflow.secure(grid),
+        grid=workflow.secure(grid, strategy),
         initial_arrays=ArrayRecord(
             {name: Array(value) for name, value in task.initial_model().items()}
         ),

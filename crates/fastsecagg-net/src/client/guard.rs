@@ -8,6 +8,7 @@ use fastsecagg_proto::driver::{self, MOST_ANSWERS, system_rng};
 use fastsecagg_proto::{Client as Machine, Session};
 use fastsecagg_tensor::Error as InputError;
 use fastsecagg_tensor::codec::fingerprint;
+use serde::{Deserialize, Serialize};
 
 use super::ledger::{self, History, Ledger, Locked, Upload};
 use super::{ClientOptions, Submission};
@@ -31,7 +32,7 @@ pub enum Resubmit {
 const REPEATED: &str = "this client has sent the same update before and is sending it again; two \
     sums that hold it and differ by one member reveal that member, so train anew for each";
 const RETRAINED: &str = "this client has sent this very update before and does not send it again, \
-    because a server that hands out one base twice can compare the two sums; make each iteration's \
+    because a server that hands out one model twice can compare the two sums; make each iteration's \
     training differ, by its seed for one, or pass `allow_resubmit` in an experiment";
 const UNGUARDED: &str = "Without a ledger it notices no repeated update, and a server that has it \
     restarted can search for its weight";
@@ -44,21 +45,24 @@ pub(super) struct Guard {
     complaint: Option<String>,
     resubmit: Resubmit,
     roster_mode: bool,
-    spent: Arc<Mutex<Spent>>,
-    bases: Arc<Mutex<Bases>>,
+    /// Whether the server chooses what is trained from, also where its offer names no base.
+    pub is_sent_the_model: bool,
+    pub memory: Arc<Mutex<Memory>>,
 }
 
-/// The uploads that this client has begun while it runs.
-#[derive(Default)]
-struct Spent {
-    count: u64,
+/// What a client remembers while it runs, with or without a ledger.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Memory {
+    /// The uploads that it has begun.
+    uploads: u64,
     highest_iteration: Option<u64>,
-    /// The fingerprints of those that had a base.
-    with_a_base: HashSet<u128>,
+    /// The fingerprints of the uploads that may never be repeated.
+    sent_once: HashSet<u128>,
+    bases: Bases,
 }
 
 /// The bases that this client has measured its latest update against. Each was a question about it.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Bases {
     fingerprint: u128,
     digests: Vec<[u8; 32]>,
@@ -75,7 +79,7 @@ impl Bases {
         if self.digests.contains(&digest) {
             return Ok(());
         }
-        if self.digests.len() == MOST_ANSWERS {
+        if self.digests.len() >= MOST_ANSWERS {
             return Err(ProtocolError::Policy(format!(
                 "this client has measured this update against {MOST_ANSWERS} different bases and \
                  answers no more, because a server can find a value by trying bases; train anew"
@@ -95,9 +99,16 @@ pub(super) struct Admitted {
 
 /// Must be redeemed before the first share leaves.
 pub(super) struct Permit {
-    guard: Guard,
+    pub guard: Guard,
+    pub claim: Claim,
+}
+
+/// An upload that has been admitted.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Claim {
     upload: Upload,
-    has_base: bool,
+    /// Whether these values may not be sent again under any number.
+    is_once_only: bool,
 }
 
 impl Guard {
@@ -108,8 +119,8 @@ impl Guard {
             complaint: None,
             resubmit: options.resubmit,
             roster_mode: settings.identity().is_some(),
-            spent: Arc::default(),
-            bases: Arc::default(),
+            is_sent_the_model: false,
+            memory: Arc::default(),
         };
         if let Some(state_dir) = &options.state_dir {
             guard.ledger = Some(Ledger::open(state_dir, name)?);
@@ -134,11 +145,11 @@ impl Guard {
     }
 
     pub fn last_upload(&self) -> Option<u64> {
-        lock(&self.spent).highest_iteration
+        lock(&self.memory).highest_iteration
     }
 
     pub fn uploads(&self) -> u64 {
-        lock(&self.spent).count
+        lock(&self.memory).uploads
     }
 
     /// Holds a submission to the ledger and then to the offer. It blocks.
@@ -155,26 +166,29 @@ impl Guard {
             iteration: offer.iteration(),
             fingerprint: 0,
         };
-        // With a base the server chooses what is trained from, and so can have an update made twice.
         let base = driver::base_digest(&offer).filter(|_| self.resubmit != Resubmit::Allow);
-        if self.ledger.is_some() || base.is_some() {
+        // A server that chooses what is trained from can have an update made twice.
+        let is_once_only =
+            base.is_some() || (self.is_sent_the_model && self.resubmit != Resubmit::Allow);
+        if self.ledger.is_some() || is_once_only {
             let leaving = machine.settings().selection.apply(original);
             upload.fingerprint = fingerprint(leaving.as_ref().unwrap_or(original));
         }
+        let claim = Claim {
+            upload,
+            is_once_only,
+        };
+        if is_once_only && lock(&self.memory).sent_once.contains(&upload.fingerprint) {
+            return Err(ProtocolError::Policy(RETRAINED.into()).into());
+        }
         if let Some(digest) = base {
-            if lock(&self.spent).with_a_base.contains(&upload.fingerprint) {
-                return Err(ProtocolError::Policy(RETRAINED.into()).into());
-            }
-            lock(&self.bases).admit(upload.fingerprint, digest)?;
+            lock(&self.memory).bases.admit(upload.fingerprint, digest)?;
         }
         let mut warning = self.complaint.clone();
         let session = if let Some(ledger) = &self.ledger {
             let locked = ledger.lock()?;
             let history = locked.history(upload)?;
-            refuse_repeat(self.resubmit, history, upload.iteration)?;
-            if base.is_some() && history != History::Unsent {
-                return Err(ProtocolError::Policy(RETRAINED.into()).into());
-            }
+            claim.refuse_repeat(self.resubmit, history)?;
             warning = (history != History::Unsent).then(|| REPEATED.into());
             if self.roster_mode && self.resubmit != Resubmit::Allow {
                 answer_on_record(&locked, machine, offer, submission, upload.fingerprint)?
@@ -192,11 +206,7 @@ impl Guard {
         Ok(Admitted {
             session,
             warnings,
-            permit: Permit {
-                guard: self,
-                has_base: base.is_some(),
-                upload,
-            },
+            permit: Permit { guard: self, claim },
         })
     }
 }
@@ -247,35 +257,54 @@ fn answer_on_record(
 impl Permit {
     /// Records the upload. Another process may have made the same one since it was admitted.
     pub async fn redeem(self) -> Result<(), Error> {
-        let Self {
-            guard,
-            upload,
-            has_base,
-        } = self;
-        tracing::info!(iteration = upload.iteration, "uploading");
-        {
-            let mut spent = lock(&guard.spent);
-            spent.count += 1;
-            spent
-                .with_a_base
-                .extend(has_base.then_some(upload.fingerprint));
-            spent.highest_iteration = spent.highest_iteration.max(Some(upload.iteration));
+        self.remember();
+        if self.guard.ledger.is_none() {
+            return Ok(());
         }
-        let Some(ledger) = guard.ledger else {
+        offload(move || self.record()).await.value
+    }
+
+    #[cfg(feature = "unstable")]
+    pub fn redeem_blocking(self) -> Result<(), Error> {
+        self.remember();
+        self.record()
+    }
+
+    fn remember(&self) {
+        let Claim {
+            upload,
+            is_once_only,
+        } = self.claim;
+        tracing::info!(iteration = upload.iteration, "uploading");
+        let mut memory = lock(&self.guard.memory);
+        memory.uploads = memory.uploads.saturating_add(1);
+        memory
+            .sent_once
+            .extend(is_once_only.then_some(upload.fingerprint));
+        memory.highest_iteration = memory.highest_iteration.max(Some(upload.iteration));
+    }
+
+    fn record(&self) -> Result<(), Error> {
+        let Some(ledger) = &self.guard.ledger else {
             return Ok(());
         };
-        let record = move || {
-            let locked = ledger.lock()?;
-            refuse_repeat(guard.resubmit, locked.history(upload)?, upload.iteration)?;
-            locked.record(upload)
-        };
-        offload(record).await.value
+        let locked = ledger.lock()?;
+        let history = locked.history(self.claim.upload)?;
+        self.claim.refuse_repeat(self.guard.resubmit, history)?;
+        locked.record(self.claim.upload)
     }
 }
 
-fn refuse_repeat(resubmit: Resubmit, history: History, iteration: u64) -> Result<(), Error> {
-    if resubmit == Resubmit::Refuse && history == History::SentForThisIteration {
-        return Err(Error::AlreadySent { iteration });
+impl Claim {
+    fn refuse_repeat(self, resubmit: Resubmit, history: History) -> Result<(), Error> {
+        if resubmit == Resubmit::Refuse && history == History::SentForThisIteration {
+            return Err(Error::AlreadySent {
+                iteration: self.upload.iteration,
+            });
+        }
+        if self.is_once_only && history != History::Unsent {
+            return Err(ProtocolError::Policy(RETRAINED.into()).into());
+        }
+        Ok(())
     }
-    Ok(())
 }

@@ -5,6 +5,8 @@ mod connect;
 mod exchange;
 mod fault;
 mod guard;
+#[cfg(feature = "unstable")]
+pub mod hosted;
 mod invitation;
 mod ledger;
 mod link;

@@ -18,8 +18,8 @@ use rand::CryptoRng;
 
 use crate::{Context, Error, Roster};
 pub use result::Completion;
-use round0::{Advertised, Answered, KeptKeys};
-pub use round0::{Limits, MOST_ANSWERS, Offer, ValueLimits};
+use round0::{Advertised, KeptKeys};
+pub use round0::{Answered, Limits, MOST_ANSWERS, Offer, ValueLimits};
 use round1::Spare;
 pub use session::Session;
 use session::{Seat, State};
@@ -29,7 +29,7 @@ pub use settings::ClientSettings;
 pub struct Client {
     settings: Arc<ClientSettings>,
     keys: KeptKeys,
-    answered: Answered,
+    pub(crate) answered: Answered,
     spare: Spare,
 }
 

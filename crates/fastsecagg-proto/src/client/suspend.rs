@@ -58,12 +58,17 @@ impl Session {
     /// The bytes hold the update and keys, so they must stay with the client. Resume them once and
     /// delete them. Resuming twice never reuses a key and nonce, but could release two sum-shares.
     pub fn suspend(self) -> Result<Zeroizing<Vec<u8>>, Error> {
-        let Self { seat, state } = self;
         ensure!(
-            seat.offer.plan().base().is_none(),
+            self.offer().plan().base().is_none(),
             Settings,
             "a session with a `base` cannot be suspended"
         );
+        self.suspend_without_base()
+    }
+
+    /// The bytes lack the base, which the driver must keep until the upload.
+    pub(crate) fn suspend_without_base(self) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let Self { seat, state } = self;
         let mut bulk = Vec::new();
         let saved = save(state, &seat, &mut bulk).filter(|_| seat.outbox.is_empty());
         let Some(state) = saved else {
@@ -83,6 +88,14 @@ impl Session {
 impl Client {
     /// Continues a session that a client with the same settings suspended.
     pub fn resume(&self, bytes: &[u8]) -> Result<Session, Error> {
+        self.resume_with_base(bytes, None)
+    }
+
+    pub(crate) fn resume_with_base(
+        &self,
+        bytes: &[u8],
+        base: Option<&Tensors>,
+    ) -> Result<Session, Error> {
         let Contents { header, bulk } = disclose(bytes).ok_or_else(damaged)?;
         ensure!(
             header.name == self.settings.name(),
@@ -90,7 +103,16 @@ impl Client {
             "the suspended session belongs to {:?}",
             header.name
         );
-        let seat = self.seat(self.examine(&header.offer)?);
+        let mut offer = self.examine(&header.offer)?;
+        if offer.parameters().features.base.is_some()
+            && matches!(header.state, Saved::Advertised { .. })
+        {
+            // Check A7.
+            offer = offer
+                .with_base(base.ok_or_else(damaged)?)?
+                .ok_or_else(damaged)?;
+        }
+        let seat = self.seat(offer);
         let state = restore(header.state, bulk, &seat)?;
         Ok(Session::new(seat, state))
     }

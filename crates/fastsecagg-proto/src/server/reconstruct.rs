@@ -6,8 +6,8 @@
 
 use std::sync::Arc;
 
-use fastsecagg_tensor::Tensors;
 use fastsecagg_tensor::codec::{Assembler, Rounding};
+use fastsecagg_tensor::{Tensor, Tensors};
 use fastshare_core::Decoder;
 
 use super::Phase;
@@ -39,6 +39,7 @@ pub struct SumShares {
     /// How each member of C1 rounds.
     included: Vec<Rounding>,
     shares: Vec<SumShare>,
+    pub(crate) keeps_unrounded: bool,
 }
 
 /// The result of an aggregation.
@@ -53,6 +54,8 @@ pub struct Aggregated {
     pub error_bound: f64,
     /// The most that rounding to its type adds. 0 for float64 and integers.
     pub rounding_bound: f64,
+    /// Empty unless the driver has asked for it.
+    pub(crate) unrounded: Vec<Tensor>,
 }
 
 impl Reconstructing {
@@ -67,6 +70,7 @@ impl Reconstructing {
                 .map(|&index| members[index].rounding)
                 .collect(),
             shares,
+            keeps_unrounded: false,
         };
         Self {
             survivors,
@@ -107,6 +111,9 @@ impl SumShares {
         let parameters = &self.plan.parameters;
         let positions: Vec<usize> = self.shares.iter().map(|share| share.position).collect();
         let mut assembler = Assembler::new(&parameters.codec, self.included.len());
+        if self.keeps_unrounded {
+            assembler.keep_unrounded();
+        }
         let mut decoders = Vec::new();
         let mut secrets = Vec::new();
         for stripe in parameters.stripes.iter() {
@@ -129,6 +136,7 @@ impl SumShares {
         }
 
         let total_weight = assembler.total_weight();
+        let unrounded = assembler.unrounded()?;
         let tensors = assembler.finish()?;
         let mut error_bound = 0.0;
         if parameters.codec.has_floats() {
@@ -139,6 +147,7 @@ impl SumShares {
             tensors,
             total_weight,
             error_bound,
+            unrounded,
         })
     }
 

@@ -62,7 +62,7 @@ def _from_raw(spec: Spec, data: bytearray) -> NDArray[Any]:
         return (halves << 16).view(np.float32).reshape(shape)
 
 
-def _arrays_of(raw: RawResult) -> dict[str, NDArray[Any]]:
+def arrays_of(raw: RawResult) -> dict[str, NDArray[Any]]:
     return {spec[0]: _from_raw(spec, data) for spec, data in raw}
 
 
@@ -81,7 +81,7 @@ def _by_names(arrays: dict[str, NDArray[Any]]) -> Any:
 
 def model_of(raw: RawResult) -> Any:
     """A result in the form that its names suggest: an array, a list or a dict."""
-    return _by_names(_arrays_of(raw))
+    return _by_names(arrays_of(raw))
 
 
 def _flatten(update: Any) -> tuple[dict[str, Any], Rebuild]:
@@ -121,7 +121,7 @@ def _flatten(update: Any) -> tuple[dict[str, Any], Rebuild]:
         raise InputError("an update needs at least one array, and distinct names")
 
     def rebuild(raw: RawResult) -> Any:
-        arrays = _arrays_of(raw)
+        arrays = arrays_of(raw)
         if len(names) == len(arrays) == 1:  # A lone tensor may have another name on the server.
             arrays = dict(zip(names, arrays.values(), strict=True))
         return shape(arrays)

@@ -9,7 +9,11 @@ from .settings import Path, Settings
 VERSION: str
 
 _Update = list[tuple[Spec, bytes]]
-_Step = tuple[bytes, bytes | None]
+
+class _Turn(TypedDict):
+    frames: bytes
+    session: bytes | None
+    warnings: list[str]
 
 class _Outcome(TypedDict):
     result: RawResult
@@ -71,9 +75,16 @@ class Client:
 
 class ServerMachine:
     phase: int | None
+    needs_version_2: bool
     def __init__(
-        self, clients: int, template: list[Spec], settings: Settings, iteration: int
+        self,
+        clients: int,
+        template: list[Spec],
+        base: _Update | None,
+        settings: Settings,
+        iteration: int,
     ) -> None: ...
+    def unrounded(self) -> RawResult: ...
     def offer(self) -> bytes: ...
     def invite(self, peer: int, name: str) -> None: ...
     def receive(self, peer: int, frames: bytes) -> None: ...
@@ -84,12 +95,14 @@ class ServerMachine:
 
 class ClientMachine:
     name: str
-    def __init__(self, policy: Mapping[str, Any]) -> None: ...
-    def examine(self, offer: bytes) -> None: ...
-    def start(
-        self, offer: bytes, update: _Update, weight: int, context: bytes
-    ) -> tuple[_Step, list[str]]: ...
-    def resume(self, saved: bytes, frames: bytes) -> _Step: ...
+    def __init__(
+        self, policy: Mapping[str, Any], ledger: Mapping[str, Any], kept: bytes
+    ) -> None: ...
+    def keep(self) -> bytes: ...
+    def examine(self, offer: bytes) -> bool: ...
+    def attach_base(self, model: _Update) -> None: ...
+    def start(self, update: _Update, weight: int, context: bytes) -> _Turn: ...
+    def resume(self, saved: bytes, base: _Update | None, frames: bytes) -> _Turn: ...
 
 class Scheme:
     modulus: int

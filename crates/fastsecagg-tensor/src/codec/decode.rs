@@ -14,6 +14,8 @@ pub struct Assembler<'a> {
     schema: Schema,
     outputs: Vec<Vec<u8>>,
     total_weight: i128,
+    /// For each tensor, the values of its mean before they were rounded to integers.
+    unrounded: Option<Vec<Vec<f64>>>,
 }
 
 impl<'a> Assembler<'a> {
@@ -31,7 +33,29 @@ impl<'a> Assembler<'a> {
             schema,
             outputs,
             total_weight: 0,
+            unrounded: None,
         }
+    }
+
+    /// Also keeps the integer tensors' values as float64, before they are rounded.
+    pub fn keep_unrounded(&mut self) {
+        self.unrounded = Some(vec![Vec::new(); self.outputs.len()]);
+    }
+
+    /// What [`Assembler::keep_unrounded`] has kept, under the tensors' names.
+    pub fn unrounded(&self) -> Result<Vec<Tensor>, Error> {
+        let mut tensors = Vec::new();
+        for (spec, values) in self
+            .schema
+            .specs()
+            .iter()
+            .zip(self.unrounded.iter().flatten())
+        {
+            if !spec.dtype().is_float() {
+                tensors.push(Tensor::from_values(spec.name(), spec.shape(), values)?);
+            }
+        }
+        Ok(tensors)
     }
 
     /// Takes the next range, as its residues modulo each field.
@@ -78,6 +102,10 @@ impl<'a> Assembler<'a> {
                 )?;
             } else {
                 append_integers(spec, sums, divisor, output)?;
+                if let Some(unrounded) = &mut self.unrounded {
+                    let quotients = sums.iter().map(|&sum| sum as f64 / divisor as f64);
+                    unrounded[piece.tensor].extend(quotients);
+                }
             }
         }
         Ok(())

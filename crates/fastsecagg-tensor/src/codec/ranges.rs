@@ -49,11 +49,16 @@ impl<'a> Doublings<'a> {
         }
     }
 
-    /// Gives the tensors that match a pattern at least this range.
+    /// Gives the tensors that match a pattern at least this range, or for infinity the widest.
     pub fn cover(&mut self, pattern: &str, range: f64) -> Result<(), Error> {
         let range_after = |count: i8| self.encoding.range * 2f64.powi(count.into());
         let fewest = 2 - self.encoding.bits as i8;
         let most = self.room() as i8;
+        let range = if range == f64::INFINITY {
+            range_after(most)
+        } else {
+            range
+        };
         let Some(count) = (fewest..=most).find(|&count| range > 0.0 && range_after(count) >= range)
         else {
             return Err(Error::Parameters(format!(

@@ -12,6 +12,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha512};
 
 use super::{Locked, damaged, too_new, unusable};
@@ -27,7 +28,7 @@ const FILE_BYTES: u64 = (1 + BLOCKS) * BLOCK_BYTES as u64;
 const BITS_PER_ENTRY: usize = 16;
 
 /// An update, and the aggregation that it is sent to.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Upload {
     pub iteration: u64,
     pub fingerprint: u128,

@@ -11,7 +11,7 @@ use crate::plan::Parameters;
 pub const MOST_ANSWERS: usize = 3;
 
 /// All in an offer on which a refusal of a weight or a value depends.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Limits {
     /// The largest weight.
     pub max_weight: u64,
@@ -76,18 +76,18 @@ impl ValueLimits {
 }
 
 /// The limits that a client has answered in its life, with a yes or a no.
-#[derive(Default)]
-pub(in crate::client) struct Answered(Vec<Limits>);
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Answered(Vec<Limits>);
 
 impl Answered {
     /// Counts these limits as answered, or declines them. It never sees the update.
-    pub fn admit(&mut self, mut limits: Limits) -> Result<(), Error> {
+    pub(crate) fn admit(&mut self, mut limits: Limits) -> Result<(), Error> {
         // Each iteration has a new base and a new update. The driver counts the bases of one update.
         limits.values.base = None;
         if self.0.contains(&limits) {
             return Ok(());
         }
-        if self.0.len() == MOST_ANSWERS {
+        if self.0.len() >= MOST_ANSWERS {
             return Err(Error::Policy(format!(
                 "this client has answered {MOST_ANSWERS} different sets of limits and answers no \
                  more, because a server can find a weight or a largest value by trying limits; keep \

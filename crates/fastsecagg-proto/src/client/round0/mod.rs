@@ -24,8 +24,7 @@ use crate::plan::Parameters;
 use crate::wire::{self, Accept, Advert, Advertise, AggregationId, Frame, Message, printable};
 use crate::{Context, Error, Plan};
 pub(super) use keys::{KeptKeys, Keyring};
-pub(super) use limits::Answered;
-pub use limits::{Limits, MOST_ANSWERS, ValueLimits};
+pub use limits::{Answered, Limits, MOST_ANSWERS, ValueLimits};
 
 /// A server's offer that meets this client's policy.
 #[derive(Debug, Clone)]

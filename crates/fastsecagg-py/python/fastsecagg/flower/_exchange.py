@@ -1,22 +1,37 @@
-"""One aggregation over a Grid: a strategy's training messages in, replies for it out."""
+"""One aggregation over a Grid: a strategy's training messages in, an outcome out."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from logging import WARNING
 from typing import Any
 
-from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+import numpy as np
+from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.common import log
-from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from .. import _native
-from .._arrays import outcome_of, template_of
-from ..errors import SettingsError
+from .._arrays import arrays_of, outcome_of, template_of, update_of
 from ..results import Outcome
-from ..settings import Settings
 from . import _records
+from ._terms import Terms
 
-_SILENT = "no reply came in time"
+SILENT = "no reply came in time"
+
+
+class OutdatedNodes(Exception):
+    """The round must begin again in version 1. No share has left any node."""
+
+    def __init__(self, nodes: set[int]) -> None:
+        self.nodes = nodes
+
+
+@dataclass(frozen=True)
+class Seat:
+    """What a node sent in the clear in Round 0."""
+
+    header: ConfigRecord
+    public: RecordDict
 
 
 @dataclass
@@ -26,23 +41,30 @@ class Exchange:
     grid: Grid
     instructions: dict[int, Message]
     timeout: float | None
-    # Each node's header and public records from Round 0.
-    _public: dict[int, tuple[ConfigRecord, RecordDict]] = field(default_factory=dict)
+    terms: Terms
+    seats: dict[int, Seat] = field(default_factory=dict)
+    silent: set[int] = field(default_factory=set)
+    unrounded: dict[str, Any] = field(default_factory=dict)
+    """The exact means of the integer arrays."""
 
-    def run(self, settings: Settings, template: Any, iteration: int, weight_key: str) -> Outcome:
-        specs, rebuild = template_of(self._model() if template is None else template)
-        machine = _native.ServerMachine(len(self.instructions), specs, settings, iteration)
-        offer, first = machine.offer(), machine.phase
-        mail = {
-            node: _records.wrap(offer, message.content, weight_key=weight_key)
-            for node, message in self.instructions.items()
-        }
+    def run(self, iteration: int, is_worth_a_restart: Callable[[set[int]], bool]) -> Outcome:
+        terms = self.terms
+        specs, rebuild = template_of(terms.template)
+        base = update_of(terms.template)[0] if terms.has_base else None
+        machine = _native.ServerMachine(
+            len(self.instructions), specs, base, terms.settings, iteration
+        )
+        mail = self._first_mail(machine)
+        first = machine.phase
         while (phase := machine.phase) is not None:
-            nodes, replies = list(mail), self._send(mail)
+            nodes = list(mail)
+            replies = self._send(mail)
+            outdated = {node for node, reply in replies.items() if _is_outdated(reply)}
+            if phase == first and outdated and is_worth_a_restart(outdated):
+                raise OutdatedNodes(outdated)
             # Each upload is freed as soon as it has been dealt out to its recipients.
             for node in nodes:
-                reply = replies.pop(node, None) or failure(self.instructions[node], _SILENT)
-                self._deliver(machine, node, reply, is_first=phase == first)
+                self._deliver(machine, node, replies.pop(node, None), is_first=phase == first)
             if machine.phase == phase:
                 machine.end_phase()
             mail = {
@@ -51,20 +73,29 @@ class Exchange:
         raw = machine.outcome()
         if raw["warning"]:
             log(WARNING, "FastSecAgg: %s", raw["warning"])
-        return outcome_of(raw, rebuild)
+        self.unrounded = arrays_of(machine.unrounded())
+        return _with_exact_counters(outcome_of(raw, rebuild), terms.counters)
 
-    def _model(self) -> dict[str, Any]:
-        records = list(next(iter(self.instructions.values())).content.array_records.values())
-        if len(records) != 1 or not records[0]:
-            raise SettingsError(
-                "the training message should hold the global model as one ArrayRecord; "
-                "otherwise give FastSecAggWorkflow a template"
-            )
-        return {name: array.numpy() for name, array in records[0].items()}
+    def name(self, node: int) -> str:
+        return str(self.seats[node].header.get("name", node) if node in self.seats else node)
+
+    def _first_mail(self, machine: _native.ServerMachine) -> dict[int, RecordDict]:
+        weighting = self.terms.weighting
+        header: dict[str, str | int] = {"weight_key": weighting.key}
+        if weighting.is_equal:
+            header["equal_weights"] = True
+        if weighting.is_equal or machine.needs_version_2:
+            header["version"] = 2
+        offer = machine.offer()
+        return {
+            node: _records.wrap(offer, message.content, **header)
+            for node, message in self.instructions.items()
+        }
 
     def _send(self, mail: dict[int, RecordDict]) -> dict[int, Message]:
         """Empties ``mail``, and returns the replies that came."""
         messages = []
+        nodes = set(mail)
         for node in list(mail):
             like = self.instructions[node].metadata
             # The lifetime keeps a node that comes back late from working on a finished round.
@@ -80,57 +111,47 @@ class Exchange:
         replies = list(self.grid.send_and_receive(messages, timeout=self.timeout))
         # The SuperLink answers for a node that it has lost, under its own id.
         asked = {message.metadata.message_id: message.metadata.dst_node_id for message in messages}
-        nodes, answered = {message.metadata.dst_node_id for message in messages}, {}
+        answered = {}
         for reply in replies:
-            source = reply.metadata.src_node_id
-            if (
-                sender := source
-                if source in nodes
-                else asked.get(reply.metadata.reply_to_message_id)
-            ) is not None:
-                answered[sender] = reply
+            if reply.metadata.src_node_id in nodes:
+                answered[reply.metadata.src_node_id] = reply
+            elif reply.metadata.reply_to_message_id in asked:
+                answered[asked[reply.metadata.reply_to_message_id]] = reply
         return answered
 
     def _deliver(
-        self, machine: _native.ServerMachine, node: int, reply: Message, *, is_first: bool
+        self, machine: _native.ServerMachine, node: int, reply: Message | None, *, is_first: bool
     ) -> None:
-        frames, header, public = _records.unwrap(
-            RecordDict() if reply.has_error() else reply.content
-        )
+        content = RecordDict() if reply is None or reply.has_error() else reply.content
+        frames, header, public = _records.unwrap(content)
         if is_first:
-            self._public[node] = (header, public)
-            machine.invite(node, self._name(node))
-        if reply.has_error():
+            self.seats[node] = Seat(header, public)
+            machine.invite(node, self.name(node))
+        names_its_records = all(header.get(key) for key in ("arrays", "metrics", "key"))
+        if reply is None:
+            self.silent.add(node)
+            machine.lose(node, SILENT)
+        elif reply.has_error():
             machine.lose(node, reply.error.reason or "it answered with an error")
-        elif not frames or (
-            is_first and not all(header.get(key) for key in ("arrays", "metrics", "key"))
-        ):
-            machine.lose(node, "it does not run fastsecagg_mod")
+        elif not frames or (is_first and not names_its_records):
+            machine.lose(node, "it does not run fastsecagg_mod, first in its mods")
+        elif reason := _records.failing_status(public):
+            machine.lose(node, reason)
         else:
             machine.receive(node, frames)
 
-    def _name(self, node: int) -> str:
-        return str(self._public[node][0].get("name", node) if node in self._public else node)
 
-    def replies(self, outcome: Outcome) -> list[Message]:
-        """Every included node reports the mean, and an equal part of the total weight."""
-        arrays = ArrayRecord({name: Array(value) for name, value in outcome.result.items()})
-        reasons = {dropped.name: dropped.reason for dropped in outcome.report.dropped}
-        uncounted, replies = set(outcome.report.included), []
-        each, extra = divmod(outcome.total_weight, len(uncounted))
-        for node, instruction in self.instructions.items():
-            name = self._name(node)
-            if name not in uncounted or not self._public[node][0].get("key"):
-                replies.append(failure(instruction, reasons.get(name, _SILENT)))
-                continue
-            uncounted.remove(name)
-            header, content = self._public[node]
-            metrics = content.metric_records.get(str(header["metrics"]), MetricRecord())
-            metrics[str(header["key"])] = each + (len(uncounted) < extra)
-            content[str(header["metrics"])], content[str(header["arrays"])] = metrics, arrays
-            replies.append(Message(content, reply_to=instruction))
-        return replies
+def _is_outdated(reply: Message) -> bool:
+    return reply.has_error() and reply.error.reason == _records.OTHER_VERSION
 
 
-def failure(instruction: Message, reason: str) -> Message:
-    return Message(Error(ErrorCode.UNKNOWN, reason), reply_to=instruction)
+def _with_exact_counters(outcome: Outcome, counters: list[str]) -> Outcome:
+    """Nodes that count in integers have a whole weighted sum, which rounding need not blur."""
+    result = dict(outcome.result)
+    for name in counters:
+        mean = result[name]
+        total = float(outcome.total_weight)
+        exact = np.rint(mean.astype(np.float64) * total) / total
+        is_near = np.isclose(mean, exact, rtol=0, atol=outcome.error_bound)
+        result[name] = np.where(is_near, exact, mean).astype(mean.dtype)
+    return replace(outcome, result=result)

@@ -1,43 +1,40 @@
 """The client's side: a mod that lets an update out only as encrypted shares."""
 
-import hashlib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from logging import ERROR, WARNING
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from flwr.app import ConfigRecord, Context, Error, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
 from flwr.common import log
 from flwr.common.constant import ErrorCode
 
 from .. import _native
-from .._arrays import update_of, whole
-from ..errors import FastSecAggError, InputError, PolicyError
+from .._arrays import update_of
+from ..errors import FastSecAggError, SettingsError
 from ..settings import Path
-from . import _records
-from ._wording import in_flower, reword
+from . import _binding, _records
+from ._reply import EXAMPLE_COUNTS, Rules
+from ._wording import in_flower, refusal, reword
 
+if TYPE_CHECKING:
+    from .._native import _Turn
+
+# The records that the mod keeps in the node's state.
 _SESSION = "fastsecagg.session"
+_BASE = "fastsecagg.base"
+_KEPT = "fastsecagg.kept"
 _TRAINED = "fastsecagg.trained"
-# The Message API's name for the weight, and that of NumPyClient.
-_WEIGHT_KEYS = ("num-examples", "num_examples")
-
-
-def _refusal(reason: str, kind: type[FastSecAggError] = PolicyError) -> FastSecAggError:
-    """An error whose words hold nothing private, so that the server may have them."""
-    error = kind(reason)
-    error.public_reason = reason
-    return error
 
 
 @dataclass(frozen=True, kw_only=True)
 class FastSecAggMod:
-    """``fastsecagg_mod`` with a policy of its own. Put it first in the ClientApp's ``mods``.
+    """``fastsecagg_mod`` with a policy of its own. Put it first in the ClientApp's own ``mods``.
 
-    ``min_clients``, ``min_privacy``, ``max_dropouts``, ``clip``, ``identity`` and ``roster`` are
-    the client's flags of the same names. A SuperNode's ``--node-config`` overrides each, as in
-    ``fastsecagg-min-clients=20``. ``bind_model`` keeps clients who were sent different arrays out
-    of one sum. ``share_metrics`` lets training metrics reach the server, in the clear.
+    ``min_clients``, ``min_privacy``, ``max_dropouts``, ``clip``, ``identity``, ``roster``,
+    ``state_dir`` and ``allow_resubmit`` are the client's flags of the same names. A SuperNode's
+    ``--node-config`` overrides every field, as in ``fastsecagg-min-clients=20``.
     """
 
     min_clients: int | None = None
@@ -46,13 +43,23 @@ class FastSecAggMod:
     clip: bool = False
     identity: Path | None = None
     roster: Path | None = None
+    state_dir: Path | None = None
+    allow_resubmit: bool = False
     bind_model: bool = True
+    """Keeps nodes that were sent different arrays, or in roster mode anything, out of one sum."""
+    per_node_keys: Sequence[str] = ()
+    """Config keys that may differ between nodes in roster mode. A text is split at commas."""
+    weight_key: str | None = None
+    """The only metric that may be the weight. It never leaves in the clear."""
     share_metrics: bool = True
+    """Lets training metrics reach the server, in the clear."""
+    share_bytes: bool = False
+    """Lets bytes, long lists and long texts travel with them."""
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         try:
             if _records.is_training(message):
-                return self._train(message, context, call_next)
+                return self._on_this_node(context)._train(message, context, call_next)
             reply = call_next(message, context)
             # Before any training, arrays can only be the initial model, which Flower may ask for.
             if (
@@ -60,7 +67,7 @@ class FastSecAggMod:
                 and reply.has_content()
                 and any(reply.content.array_records.values())
             ):
-                raise _refusal("this client has trained, and sends arrays only through FastSecAgg")
+                raise refusal("this client has trained, and sends arrays only through FastSecAgg")
             return reply
         except FastSecAggError as error:
             # Flower would send an exception's own text to the server, and that may quote a value.
@@ -70,88 +77,135 @@ class FastSecAggMod:
                 Error(ErrorCode.MOD_FAILED_PRECONDITION, error.public_reason), reply_to=message
             )
 
+    def _on_this_node(self, context: Context) -> "FastSecAggMod":
+        changes: dict[str, Any] = {}
+        for field in fields(self):
+            key = "fastsecagg-" + field.name.replace("_", "-")
+            if key not in context.node_config:
+                continue
+            changes[field.name] = context.node_config[key]
+            if isinstance(field.default, bool) and not isinstance(changes[field.name], bool):
+                raise refusal(f"{key} in its node config must be true or false", SettingsError)
+        return replace(self, **changes)
+
     def _train(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         # A session is taken out before it is used, so that no message can make it answer twice.
         saved = _records.from_record(context.state.array_records.pop(_SESSION, None))
-        frames, header, instruction = _records.unwrap(message.content)
+        base = context.state.array_records.pop(_BASE, None)
+        frames, header, message.content = _records.unwrap(message.content)
         if not header:
-            raise _refusal(
+            raise refusal(
                 "this client trains only under FastSecAgg; run FastSecAggWorkflow on the server"
             )
-        if header.get("version") != _records.VERSION:
-            raise _refusal(
-                "the server runs another version of fastsecagg.flower; upgrade the older side"
-            )
-        machine = _native.ClientMachine(self._policy(context))
+        if header.get("version") not in _records.VERSIONS:
+            raise refusal(_records.OTHER_VERSION)
 
-        if "weight_key" in header:
-            machine.examine(frames)
-            model = self._digest(instruction)
-            message.content, context.state[_TRAINED] = instruction, ConfigRecord()
-            reply = call_next(message, context)
-            if reply.has_error():
-                return reply
-            update, weight, public, places = self._take_apart(
-                reply.content, str(header["weight_key"])
-            )
-            (answer, session), notes = machine.start(frames, update_of(update)[0], weight, model)
-            for note in notes:
-                log(WARNING, "FastSecAgg: %s", in_flower(note))
-            content = _records.wrap(answer, public, name=machine.name, **places)
-        elif saved:
-            answer, session = machine.resume(saved, frames)
-            content = _records.wrap(answer)
-        else:
-            raise _refusal("this client has no aggregation in progress; it may have been restarted")
-        if session is not None:
-            context.state[_SESSION] = _records.as_record(session)
+        machine = self._machine(context)
+        try:
+            if "weight_key" in header:
+                return self._begin(machine, frames, header, message, context, call_next)
+            if not saved:
+                raise refusal(
+                    "this client has no aggregation in progress; it may have been restarted"
+                )
+            turn = machine.resume(saved, None if base is None else _raw(base), frames)
+            _save(turn, context)
+            return Message(_records.wrap(turn["frames"]), reply_to=message)
+        finally:
+            context.state[_KEPT] = _records.as_record(machine.keep())
+
+    def _machine(self, context: Context) -> _native.ClientMachine:
+        policy = dict(
+            name=str(context.node_id),
+            identity=self.identity,
+            roster=self.roster,
+            min_clients=self.min_clients,
+            min_privacy=self.min_privacy,
+            max_dropouts=self.max_dropouts,
+            clip=self.clip,
+            rekey_every=1,
+        )
+        # In open mode the server is trusted not to ask twice, unless the node wants a ledger.
+        is_trusting = self.roster is None and self.state_dir is None
+        ledger = dict(state_dir=self.state_dir, allow_resubmit=self.allow_resubmit or is_trusting)
+        kept = _records.from_record(context.state.array_records.get(_KEPT))
+        return _native.ClientMachine(policy, ledger, kept)
+
+    def _begin(
+        self,
+        machine: _native.ClientMachine,
+        offer: bytes,
+        header: ConfigRecord,
+        message: Message,
+        context: Context,
+        call_next: ClientAppCallable,
+    ) -> Message:
+        """Checks all that does not depend on the update, trains, and takes a seat."""
+        rules = self._rules(header)
+        base = None
+        if machine.examine(offer):
+            model = _records.lone_model(message.content)
+            if model is None:
+                raise refusal("the offer names a global model, and none came with it")
+            # The app may empty the record that it is given.
+            base = ArrayRecord(dict(model))
+            machine.attach_base(_raw(base))
+        binding = self._binding(message, header, context)
+
+        context.state[_TRAINED] = ConfigRecord()
+        reply = call_next(message, context)
+        if reply.has_error():
+            return reply
+        parts = rules.take_apart(reply.content)
+        turn = machine.start(update_of(parts.update)[0], parts.weight, binding)
+        _save(turn, context)
+        if base is not None:
+            context.state[_BASE] = base
+        content = _records.wrap(turn["frames"], parts.public, name=machine.name, **parts.places)
         return Message(content, reply_to=message)
 
-    def _policy(self, context: Context) -> dict[str, Any]:
-        fields = ("min_clients", "min_privacy", "max_dropouts", "clip", "identity", "roster")
-        policy = {
-            field: context.node_config.get(
-                f"fastsecagg-{field.replace('_', '-')}", getattr(self, field)
+    def _rules(self, header: ConfigRecord) -> Rules:
+        """The server learns the total of the weights, so it may name only what it may know."""
+        asked = str(header["weight_key"])
+        if self.weight_key is not None:
+            both_count_examples = {asked, self.weight_key} <= set(EXAMPLE_COUNTS)
+            is_allowed = asked == self.weight_key or both_count_examples
+        else:
+            is_allowed = self.share_metrics or asked in EXAMPLE_COUNTS
+        if not is_allowed:
+            raise refusal(
+                f"the server asks for {asked[:80]!r} as the weight, and this node allows only "
+                f"{self.weight_key or EXAMPLE_COUNTS[0]!r}; give the strategy and the mod's "
+                "weight_key the same metric"
             )
-            for field in fields
-        }
-        return {**policy, "name": str(context.node_id), "rekey_every": 1}
+        may_fall_back = self.weight_key in (None, *EXAMPLE_COUNTS)
+        return Rules(
+            weight_keys=(asked, *EXAMPLE_COUNTS) if may_fall_back else (asked,),
+            counts_as_one=bool(header.get("equal_weights")),
+            share_metrics=self.share_metrics,
+            share_bytes=self.share_bytes,
+        )
 
-    def _digest(self, instruction: RecordDict) -> bytes:
-        digest = hashlib.sha256()
-        for _, record in sorted(instruction.array_records.items()) if self.bind_model else []:
-            for name, array in sorted(record.items()):
-                digest.update(f"{name!r} {len(array.data)} ".encode())
-                digest.update(array.data)
-        return digest.digest()
+    def _binding(self, message: Message, header: ConfigRecord, context: Context) -> bytes:
+        if not self.bind_model:
+            return _binding.of_arrays(RecordDict())
+        if self.roster is None:
+            return _binding.of_arrays(message.content)
+        keys = self.per_node_keys
+        if isinstance(keys, str):
+            keys = [key.strip() for key in keys.split(",")]
+        return _binding.of_everything(message, header, context, keys)
 
-    def _take_apart(
-        self, content: RecordDict, weight_key: str
-    ) -> tuple[dict[str, Any], int, RecordDict, dict[str, str]]:
-        """The update, its weight, what may go out in the clear, and where the first two were."""
-        private = (weight_key, *_WEIGHT_KEYS)
-        weights = [
-            (name, key)
-            for key in private
-            for name, record in content.metric_records.items()
-            if key in record
-        ]
-        if len(content.array_records) != 1 or not weights:
-            raise _refusal(
-                f"a training reply needs one ArrayRecord, and {weight_key!r} in a MetricRecord",
-                InputError,
-            )
-        ((arrays_name, arrays),), (metrics_name, key) = content.array_records.items(), weights[0]
-        weight = whole(key, content.metric_records[metrics_name][key], InputError)
 
-        public = RecordDict()
-        for name, record in content.items():
-            if isinstance(record, MetricRecord | ConfigRecord):
-                keeps = self.share_metrics or name == "fitres.status"
-                kept: Any = {k: v for k, v in record.items() if keeps and k not in private}
-                public[name] = type(record)(kept)
-        update = {name: array.numpy() for name, array in arrays.items()}
-        return update, weight, public, {"arrays": arrays_name, "metrics": metrics_name, "key": key}
+def _raw(model: ArrayRecord) -> Any:
+    return update_of(_records.arrays_in(model))[0]
+
+
+def _save(turn: "_Turn", context: Context) -> None:
+    for warning in turn["warnings"]:
+        log(WARNING, "FastSecAgg: %s", in_flower(warning))
+    if turn["session"] is not None:
+        context.state[_SESSION] = _records.as_record(turn["session"])
 
 
 fastsecagg_mod = FastSecAggMod()

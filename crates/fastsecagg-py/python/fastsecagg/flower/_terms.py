@@ -1,0 +1,81 @@
+"""What the server offers in one round, from its settings and the strategy's messages."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from flwr.app import ArrayRecord, Message
+
+from ..errors import SettingsError
+from ..settings import Settings
+from . import _records
+
+# A node keeps the base beside its update, and Flower moves both in one request of at most 2 GiB.
+_LARGEST_BASE = 600 << 20
+
+
+@dataclass(frozen=True)
+class Weighting:
+    key: str
+    is_equal: bool
+
+
+@dataclass(frozen=True)
+class Terms:
+    settings: Settings
+    template: dict[str, Any]
+    has_base: bool
+    """Whether the template is the global model, and nodes share their change from it."""
+    weighting: Weighting
+    counters: list[str]
+    """Arrays that were integers, until the strategy averaged them."""
+
+
+@dataclass
+class Chooser:
+    settings: Settings
+    template: dict[str, Any] | None
+    is_automatic: bool
+    """Whether the app has left the range to us."""
+    _integers: set[str] = field(default_factory=set)
+
+    def choose(
+        self, messages: Collection[Message], weighting: Weighting, *, for_old_nodes: bool
+    ) -> Terms:
+        models = [_records.lone_model(message.content) for message in messages]
+        template = self._template(models[0])
+        kinds = {name: np.asarray(array).dtype.kind for name, array in template.items()}
+        self._integers.update(name for name, kind in kinds.items() if kind in "biu")
+        settings = replace(self.settings, max_weight=1) if weighting.is_equal else self.settings
+        if for_old_nodes:
+            return Terms(settings, template, False, weighting, [])
+
+        has_base = self.is_automatic and self.template is None and _is_one_model(models)
+        if self.is_automatic:
+            settings = replace(settings, range="auto")
+        counters = [name for name, kind in kinds.items() if kind == "f" and name in self._integers]
+        ranges = {**dict.fromkeys(counters, math.inf), **(settings.tensor_range or {})}
+        return Terms(
+            replace(settings, tensor_range=ranges), template, has_base, weighting, counters
+        )
+
+    def _template(self, model: ArrayRecord | None) -> dict[str, Any]:
+        if self.template is not None:
+            return self.template
+        if model is None:
+            raise SettingsError(
+                "the training message should hold the global model as one ArrayRecord of NumPy "
+                "arrays; otherwise give FastSecAggWorkflow a template"
+            )
+        return _records.arrays_in(model)
+
+
+def _is_one_model(models: list[ArrayRecord | None]) -> bool:
+    def contents(model: ArrayRecord | None) -> dict[str, bytes]:
+        return {name: array.data for name, array in (model or {}).items()}
+
+    first = contents(models[0])
+    is_small = sum(map(len, first.values())) <= _LARGEST_BASE
+    return is_small and all(contents(model) == first for model in models)

@@ -1,0 +1,37 @@
+"""Nodes and servers of release 0.1 beside today's. `scripts/released.sh` supplies the package."""
+
+import pytest
+from fastsecagg.flower import FastSecAggWorkflow, fastsecagg_mod
+from flower_apps import NODES, START, arrays, assert_close, enrol, grid_of, message_app, record, run
+from flwr.serverapp.strategy import FedAvg
+from local_grid import LocalGrid
+
+released = pytest.importorskip("fastsecagg_released.flower")
+SMALL = {name: value * 0 for name, value in START.items()}
+
+
+def plain():
+    return run(FedAvg(fraction_evaluate=0), grid_of(message_app()), model=SMALL)
+
+
+def mixed(old):
+    mods = [released.fastsecagg_mod] * old + [fastsecagg_mod] * (NODES - old)
+    return LocalGrid([message_app(mod) for mod in mods])
+
+
+@pytest.mark.parametrize("old", [0, 1, NODES])
+@pytest.mark.parametrize("kind", [FastSecAggWorkflow, released.FastSecAggWorkflow])
+def test_any_mix_gives_plain_flowers_model(kind, old):
+    workflow = kind()
+    result = FedAvg(fraction_evaluate=0).start(workflow.secure(mixed(old)), record(SMALL))
+    assert [len(report.included) for report in workflow.reports] == [NODES] * 3
+    assert_close(arrays(result.arrays), plain())
+
+
+@pytest.mark.parametrize(("old", "counted"), [(1, NODES - 1), (NODES, NODES)])
+def test_a_roster_is_all_old_or_all_new(tmp_path, caplog, old, counted):
+    grid = mixed(old)
+    workflow = enrol(grid, tmp_path)
+    run(FedAvg(fraction_evaluate=0), grid, workflow, SMALL)
+    assert [len(report.included) for report in workflow.reports] == [counted] * 3
+    assert "upgrade" in caplog.text

@@ -1,0 +1,1 @@
+"""A network with BatchNorm as a Flower app."""
