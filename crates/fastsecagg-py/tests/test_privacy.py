@@ -37,7 +37,7 @@ def over_tcp(pool, template, update):
 
 def over_flower(update):
     grid = LocalGrid([fixed_update([update], weight, fastsecagg_mod) for weight in WEIGHTS])
-    return fit_round(grid, FastSecAggWorkflow(), [update])[0]
+    return fit_round(grid, FastSecAggWorkflow(clipping_range=8), [update])[0]
 
 
 @pytest.mark.parametrize("transport", ["tcp", "flower"])
