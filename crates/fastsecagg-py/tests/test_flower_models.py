@@ -297,3 +297,15 @@ def test_nodes_with_models_of_their_own_share_whole_values():
     assert secure["w"] == pytest.approx(
         np.average([u["w"] for u in updates], 0, EXAMPLES), abs=1e-5
     )
+
+
+def test_a_float16_model_that_nodes_widen_gets_a_warning(caplog):
+    model = {name: value.astype(np.float16) for name, value in SMALL.items()}
+    run(fedavg(), grid_of(message_app(fastsecagg_mod)), FastSecAggWorkflow(), model)
+    assert caplog.text.count("start from a float32 model") == 1
+
+
+def test_a_template_may_be_a_list():
+    workflow = FastSecAggWorkflow(template=list(SMALL.values()))
+    secure = run_legacy(legacy_fedavg(SMALL), grid_of(legacy_app(fastsecagg_mod)), workflow)
+    assert_close(secure, run_legacy(legacy_fedavg(SMALL), grid_of(legacy_app())))

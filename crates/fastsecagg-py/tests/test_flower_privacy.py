@@ -3,6 +3,7 @@
 import pickle
 
 import fastsecagg as fsa
+import numpy as np
 import pytest
 from conftest import ROOT
 from fastsecagg.flower import FastSecAggMod, FastSecAggWorkflow, fastsecagg_mod
@@ -189,10 +190,63 @@ def test_a_switch_in_the_node_config_must_be_true_or_false():
 
 
 def test_a_query_cannot_fetch_a_trained_model_from_an_app_that_has_the_mod():
-    app = message_app(fastsecagg_mod)
+    def forgetful(message, context, call_next):
+        context.state.clear()
+        return call_next(message, context)
+
+    app = message_app(fastsecagg_mod, forgetful)
     app.query()(lambda message, context: Message(RecordDict({"arrays": A}), reply_to=message))
     grid = grid_of(app)
     ask(FastSecAggWorkflow(), grid)
     (reply,) = grid.send_and_receive([Message(RecordDict(), next(iter(grid.nodes)), "query")])
     assert "only through FastSecAgg" in reply.error.reason
     assert "not on `@app.train`" in (ROOT / "docs/flower.md").read_text()
+
+
+def test_a_member_needs_its_own_word_for_another_weight(tmp_path):
+    grid = grid_of(message_app(fastsecagg_mod, metrics=secret))
+    with pytest.raises(fsa.AbortedError, match="weight_key"):
+        ask(enrol(grid, tmp_path, weighted_by_key="patients"), grid)
+
+
+def test_a_member_stops_training_for_a_server_that_collects_refusals(tmp_path):
+    trainings = []
+
+    def train(model, index):
+        trainings.append(index)
+        return model
+
+    grid = grid_of(message_app(fastsecagg_mod, train=train))
+    workflow = enrol(grid, tmp_path, on_abort="skip", clipping_range=1)
+    for number in range(24):
+        value = (2 if number % 2 else 0) + number / 100
+        model = {"arrays": record({name: array + value for name, array in SMALL.items()})}
+        report = ask(workflow, grid, lambda index, model=model: model)
+        assert bool(report.included) == (number % 2 == 0 and number < 20)
+    assert trainings.count(0) == 20 and "refused 10 updates" in reasons(report)[0]
+
+
+@pytest.mark.parametrize("wary", ["roster", "no metrics", "no"])
+def test_a_wary_node_keeps_the_words_of_its_failure(tmp_path, caplog, wary):
+    mod = FastSecAggMod(share_metrics=wary != "no metrics")
+    grid = grid_of(message_app(mod, train=lambda model, index: np.zeros(77).reshape(1000)))
+    settings = dict(on_abort="skip")
+    workflow = (
+        enrol(grid, tmp_path, **settings) if wary == "roster" else FastSecAggWorkflow(**settings)
+    )
+    assert ("size 77" in reasons(ask(workflow, grid))[0]) == (wary == "no")
+    assert "size 77" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "reason"),
+    [
+        ("fastsecagg-min_clients", 20, "requires 20"),
+        ("fastsecagg-min-client", 20, "is none of min-clients"),
+        ("fastsecagg-min-clients", "20", "unquoted"),
+    ],
+)
+def test_no_policy_in_the_node_config_is_passed_over(key, value, reason):
+    grid = grid_of(message_app(fastsecagg_mod))
+    next(iter(grid.nodes.values())).node_config[key] = value
+    assert reason in reasons(ask(FastSecAggWorkflow(), grid))[0]

@@ -37,6 +37,10 @@ const RETRAINED: &str = "this client has sent this very update before and does n
 const UNGUARDED: &str = "Without a ledger it notices no repeated update, and a server that has it \
     restarted can search for its weight";
 
+/// How many updates a roster member refuses while it runs, if the server chooses what they are
+/// trained from. Each refusal is an answer about a new update, so no other count covers it.
+const MOST_REFUSALS: u32 = 10;
+
 /// A client's ledger, and what follows from it.
 #[derive(Clone)]
 pub(super) struct Guard {
@@ -59,6 +63,7 @@ pub(super) struct Memory {
     /// The fingerprints of the uploads that may never be repeated.
     sent_once: HashSet<u128>,
     bases: Bases,
+    refusals: u32,
 }
 
 /// The bases that this client has measured its latest update against. Each was a question about it.
@@ -152,7 +157,37 @@ impl Guard {
         lock(&self.memory).uploads
     }
 
-    /// Holds a submission to the ledger and then to the offer. It blocks.
+    /// Counts an offer as refused until [`Guard::note_seat`], or declines it unseen.
+    pub fn begin_answer(&self, offer: &Offer) -> Result<(), Error> {
+        if !self.counts_refusals(offer) {
+            return Ok(());
+        }
+        let mut memory = lock(&self.memory);
+        if memory.refusals >= MOST_REFUSALS {
+            return Err(ProtocolError::Policy(format!(
+                "this client has refused {MOST_REFUSALS} updates and answers no more, because a \
+                 server that chooses the model can read values from refusals; mend their cause, or \
+                 pass `clip`, and start it anew"
+            ))
+            .into());
+        }
+        memory.refusals += 1;
+        Ok(())
+    }
+
+    fn note_seat(&self, offer: &Offer) {
+        if self.counts_refusals(offer) {
+            let mut memory = lock(&self.memory);
+            memory.refusals = memory.refusals.saturating_sub(1);
+        }
+    }
+
+    fn counts_refusals(&self, offer: &Offer) -> bool {
+        let has_model = self.is_sent_the_model || driver::base_digest(offer).is_some();
+        self.roster_mode && has_model && self.resubmit != Resubmit::Allow
+    }
+
+    /// Holds a submission to the ledger and then to the offer, after [`Guard::begin_answer`]. It blocks.
     ///
     /// `original` is the update as the caller gave it, so that no server can make it look new.
     pub fn admit(
@@ -199,6 +234,7 @@ impl Guard {
             answer(machine, offer, submission)?
         };
 
+        self.note_seat(session.offer());
         let mut warnings = session.warnings();
         if self.resubmit != Resubmit::Allow {
             warnings.extend(warning);
@@ -235,6 +271,8 @@ fn answer_on_record(
 ) -> Result<Session, Error> {
     let weight = submission.weight;
     let limits = driver::limits(machine, &offer);
+    // Otherwise the words of a refusal would tell whether the ledger knows this weight.
+    driver::answered(machine).check(&limits)?;
     let mut answers = ledger.answers()?;
     answers.check(&limits, weight, fingerprint)?;
 

@@ -84,9 +84,12 @@ impl HostedClient {
         self.machine.settings().name()
     }
 
-    /// Holds an offer to the policy. It may still lack its base.
+    /// Holds an offer to the policy. It may still lack its base. From here on it counts as refused
+    /// unless [`HostedClient::start`] takes a seat, since a failure of training is an answer too.
     pub fn examine(&self, offer: &[u8]) -> Result<Offer, Error> {
-        Ok(self.machine.examine(offer)?)
+        let offer = self.machine.examine(offer)?;
+        self.guard.begin_answer(&offer)?;
+        Ok(offer)
     }
 
     /// Check A7: the offer with the model that came with it as its base.

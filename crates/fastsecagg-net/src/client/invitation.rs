@@ -101,6 +101,7 @@ impl<'a> Invitation<'a> {
         if let Some(names) = &client.columns {
             submission.update = match_columns(&submission.update, names, &self.offer)?;
         }
+        client.guard.begin_answer(&self.offer)?;
         let fault = submission.fault;
         let machine = client.machine.clone();
         let guard = client.guard.clone();

@@ -80,7 +80,12 @@ impl ValueLimits {
 pub struct Answered(Vec<Limits>);
 
 impl Answered {
-    /// Counts these limits as answered, or declines them. It never sees the update.
+    /// Declines a fourth set of limits. It never sees the update.
+    pub fn check(&self, limits: &Limits) -> Result<(), Error> {
+        self.clone().admit(limits.clone())
+    }
+
+    /// Counts these limits as answered, or declines them.
     pub(crate) fn admit(&mut self, mut limits: Limits) -> Result<(), Error> {
         // Each iteration has a new base and a new update. The driver counts the bases of one update.
         limits.values.base = None;

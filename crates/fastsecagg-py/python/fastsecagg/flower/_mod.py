@@ -1,5 +1,6 @@
 """The client's side: a mod that lets an update out only as encrypted shares."""
 
+import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from logging import ERROR, WARNING
@@ -26,6 +27,8 @@ _SESSION = "fastsecagg.session"
 _BASE = "fastsecagg.base"
 _KEPT = "fastsecagg.kept"
 _TRAINED = "fastsecagg.trained"
+
+_FAILED = "its training failed; its own log says why"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +63,12 @@ class FastSecAggMod:
         try:
             if _records.is_training(message):
                 return self._on_this_node(context)._train(message, context, call_next)
-            reply = call_next(message, context)
+            # The app may clear its state, and the mod must not forget by that.
+            ours = {key: context.state[key] for key in (_KEPT, _TRAINED) if key in context.state}
+            try:
+                reply = call_next(message, context)
+            finally:
+                context.state.update(ours)
             # Before any training, arrays can only be the initial model, which Flower may ask for.
             if (
                 _TRAINED in context.state
@@ -79,13 +87,22 @@ class FastSecAggMod:
 
     def _on_this_node(self, context: Context) -> "FastSecAggMod":
         changes: dict[str, Any] = {}
-        for field in fields(self):
-            key = "fastsecagg-" + field.name.replace("_", "-")
-            if key not in context.node_config:
+        defaults = {field.name: field.default for field in fields(self)}
+        for key, value in context.node_config.items():
+            if not key.startswith(("fastsecagg-", "fastsecagg_")):
                 continue
-            changes[field.name] = context.node_config[key]
-            if isinstance(field.default, bool) and not isinstance(changes[field.name], bool):
+            name = key[len("fastsecagg-") :].replace("-", "_")
+            # A policy that is mistyped must not pass for one that holds.
+            if name not in defaults:
+                known = ", ".join(known.replace("_", "-") for known in defaults)
+                raise refusal(f"{key} in its node config is none of {known}", SettingsError)
+            if isinstance(defaults[name], bool) and not isinstance(value, bool):
                 raise refusal(f"{key} in its node config must be true or false", SettingsError)
+            if name.startswith(("min_", "max_")) and not isinstance(value, int):
+                raise refusal(
+                    f"{key} in its node config must be a whole number, unquoted", SettingsError
+                )
+            changes[name] = value
         return replace(self, **changes)
 
     def _train(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
@@ -142,27 +159,50 @@ class FastSecAggMod:
     ) -> Message:
         """Checks all that does not depend on the update, trains, and takes a seat."""
         rules = self._rules(header)
-        base = None
-        if machine.examine(offer):
-            model = _records.lone_model(message.content)
-            if model is None:
-                raise refusal("the offer names a global model, and none came with it")
-            # The app may empty the record that it is given.
-            base = ArrayRecord(dict(model))
-            machine.attach_base(_raw(base))
+        # A copy, since the app may empty the record that it is given.
+        model = ArrayRecord(dict(_records.lone_model(message.content) or {}))
+        has_base = machine.examine(offer)
+        if has_base and not model:
+            raise refusal("the offer names a global model, and none came with it")
+        if has_base:
+            machine.attach_base(_raw(model))
         binding = self._binding(message, header, context)
 
-        context.state[_TRAINED] = ConfigRecord()
-        reply = call_next(message, context)
+        reply = self._run_app(message, context, call_next)
         if reply.has_error():
             return reply
         parts = rules.take_apart(reply.content)
         turn = machine.start(update_of(parts.update)[0], parts.weight, binding)
         _save(turn, context)
-        if base is not None:
-            context.state[_BASE] = base
-        content = _records.wrap(turn["frames"], parts.public, name=machine.name, **parts.places)
+        if has_base:
+            context.state[_BASE] = model
+        content = _records.wrap(
+            turn["frames"],
+            parts.public,
+            name=machine.name,
+            widens=_widens(model, parts.update),
+            **parts.places,
+        )
         return Message(content, reply_to=message)
+
+    def _run_app(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+        """The words of a failure can quote a shape or a value, so a wary node keeps them."""
+        is_wary = self.roster is not None or not self.share_metrics
+        try:
+            reply = call_next(message, context)
+        except Exception:
+            if not is_wary:
+                raise
+            log(ERROR, "FastSecAgg: training failed:\n%s", traceback.format_exc())
+            raise refusal(_FAILED) from None
+        finally:
+            # Only now, since the app may clear its state.
+            context.state[_TRAINED] = ConfigRecord()
+        reason = reply.error.reason if reply.has_error() else _records.failing_status(reply.content)
+        if is_wary and (reply.has_error() or reason):
+            log(ERROR, "FastSecAgg: training failed: %s", reason)
+            raise refusal(_FAILED)
+        return reply
 
     def _rules(self, header: ConfigRecord) -> Rules:
         """The server learns the total of the weights, so it may name only what it may know."""
@@ -171,7 +211,7 @@ class FastSecAggMod:
             both_count_examples = {asked, self.weight_key} <= set(EXAMPLE_COUNTS)
             is_allowed = asked == self.weight_key or both_count_examples
         else:
-            is_allowed = self.share_metrics or asked in EXAMPLE_COUNTS
+            is_allowed = asked in EXAMPLE_COUNTS or (self.share_metrics and self.roster is None)
         if not is_allowed:
             raise refusal(
                 f"the server asks for {asked[:80]!r} as the weight, and this node allows only "
@@ -199,6 +239,14 @@ class FastSecAggMod:
 
 def _raw(model: ArrayRecord) -> Any:
     return update_of(_records.arrays_in(model))[0]
+
+
+def _widens(model: ArrayRecord, update: dict[str, Any]) -> bool:
+    """Whether the app has made wider floats of float16 ones. The mean would lose their change."""
+    wide = [name for name in model if name in update and update[name].dtype in ("f4", "f8")]
+    return any(
+        model[name].numpy().dtype == "f2" for name in wide if model[name].dtype in ("", "float16")
+    )
 
 
 def _save(turn: "_Turn", context: Context) -> None:

@@ -81,7 +81,7 @@ def needs_of(strategy: Any) -> Needs:
     has_accountant = any(getattr(layer, "accountant", None) is not None for layer in layers)
     ignores_inplace = not {"FaultTolerantFedAvg", "FedAvgM"}.isdisjoint(names)
     return Needs(
-        weight_key=keys[-1] if keys else None,
+        weight_key=keys[0] if keys else None,
         equal_weights=has_accountant or not _UNWEIGHTED.isdisjoint(names),
         clips=not _CLIPPING.isdisjoint(names),
         averages_in_place=getattr(layers[-1], "inplace", False) and not ignores_inplace,

@@ -16,6 +16,7 @@ from ..results import Outcome, Report
 from ..settings import Settings
 from . import _legacy, _records, _results
 from ._exchange import Exchange, OutdatedNodes
+from ._reply import EXAMPLE_COUNTS
 from ._strategies import Needs, needs_of
 from ._terms import Chooser, Weighting
 from ._wording import abort_message, is_about_the_cohort, reasons_of, reword
@@ -27,6 +28,10 @@ _UNCHECKED = (
 _UNEQUAL = (
     "the noise of client-side clipping is sized for equal weights, and nodes are weighted by "
     "their examples. Unless those are equal, pass equal_weights=True"
+)
+_NARROW = (
+    "nodes return wider floats than the float16 of the global model. The mean keeps the model's "
+    "types, so small changes are lost; start from a float32 model"
 )
 
 
@@ -45,7 +50,7 @@ class FastSecAggWorkflow:
     abort, ``on_abort`` either raises ``AbortedError`` or skips the round, with a failure for every
     node. ``weighted_by_key`` is the strategy's by default. ``equal_weights`` counts every node
     once, and is on by default where Flower's privacy accountant may be in use. ``template`` is a
-    dict of arrays, for apps whose updates are not shaped like the global model.
+    dict or list of arrays, for apps whose updates are not shaped like the global model.
     """
 
     def __init__(
@@ -61,7 +66,7 @@ class FastSecAggWorkflow:
         on_abort: Literal["raise", "skip"] = "raise",
         weighted_by_key: str | None = None,
         equal_weights: bool | None = None,
-        template: dict[str, Any] | None = None,
+        template: dict[str, Any] | list[Any] | None = None,
         **settings: Any,
     ) -> None:
         if (num_shares, reconstruction_threshold, modulus_range) != (None, None, None):
@@ -84,6 +89,8 @@ class FastSecAggWorkflow:
             range=Settings.range if is_automatic else chosen_range,
             bits=(whole("quantization_range", quantization_range) - 1).bit_length(),
         )
+        if isinstance(template, list):
+            template = {str(index): array for index, array in enumerate(template)}
         self._chooser = Chooser(replace(mean, **settings), template, is_automatic)
         self._timeout = timeout
         self._on_abort = on_abort
@@ -111,6 +118,10 @@ class FastSecAggWorkflow:
                 "a workflow takes a LegacyContext; with the Message API, use secure(grid, strategy)"
             )
         needs = self._examine(context.strategy)
+        if self._weight_key not in (None, *EXAMPLE_COUNTS):
+            self._warn_once(
+                "the legacy API is weighted by num_examples, and not by weighted_by_key"
+            )
         _legacy.fit_round(context, lambda messages: self._aggregate(grid, messages, None, needs))
 
     def _warn_once(self, warning: str) -> None:
@@ -187,7 +198,10 @@ class FastSecAggWorkflow:
                 len(outcome.report.included),
                 bound,
             )
-            keeps_integers = needs is not None and needs.averages_in_place
+            if any(seat.header.get("widens") for seat in exchange.seats.values()):
+                self._warn_once(_NARROW)
+            has_template = self._chooser.template is not None
+            keeps_integers = has_template or (needs is not None and needs.averages_in_place)
             return _results.replies(exchange, outcome, keeps_integers=keeps_integers)
         log(ERROR, "FastSecAgg: the round is skipped, and the model is unchanged: %s", reason)
         return [_results.failure(message, reason) for message in messages]
