@@ -8,7 +8,7 @@ use std::time::Duration;
 use fastsecagg_proto::wire::{self, Frame, Kind};
 use fastsecagg_proto::{
     Client, ClientSettings, Context, Identity, Phase, Plan, Roster, Server, Session, Settings,
-    Transmit,
+    Transmit, driver,
 };
 use fastsecagg_tensor::{Tensor, Tensors};
 use rand::{SeedableRng, rngs::StdRng};
@@ -78,14 +78,33 @@ static STAGES: LazyLock<[(Arc<Plan>, Vec<ClientSettings>); 2]> = LazyLock::new(|
 /// Runs an aggregation in which `script` rewrites the frames on client 0's link, in one direction.
 /// The server must end, and with the right sum if it gives one.
 ///
-/// The script's first byte picks the mode. Then each frame takes a byte that picks its kind,
-/// its copies and its number of edits, and those edits.
+/// The script's first byte picks the mode, the wire's version, and whether the clients have met
+/// before. Then each frame takes a byte that picks its kind, its copies and its number of edits, and
+/// those edits.
 pub fn aggregate(script: &[u8], upstream: bool) {
-    let Some((mode, mut script)) = script.split_first() else {
+    let Some((mode, script)) = script.split_first() else {
         return;
     };
     let (plan, settings) = &STAGES[usize::from(mode & 1)];
+    let mut settings = settings.clone();
+    if mode & 2 != 0 {
+        driver::limit_to_version_1(&mut settings[1]);
+    }
+    let mut clients: Vec<Client> = settings.into_iter().map(Client::new).collect();
     let mut rng = StdRng::seed_from_u64(1);
+    if mode & 4 != 0 {
+        run(plan, &mut clients, &[], upstream, &mut rng);
+    }
+    run(plan, &mut clients, script, upstream, &mut rng);
+}
+
+fn run(
+    plan: &Arc<Plan>,
+    clients: &mut [Client],
+    mut script: &[u8],
+    upstream: bool,
+    rng: &mut StdRng,
+) {
     let mut rewrite = |bytes: Vec<u8>| {
         let frame = Frame::parse(&bytes).unwrap();
         let choice = script.split_off_first().copied().unwrap_or(0);
@@ -97,8 +116,8 @@ pub fn aggregate(script: &[u8], upstream: bool) {
             .unwrap_or(frame.kind);
         vec![wire::frame(kind, frame.id, &body); [1, 2, 0, 1][usize::from(choice >> 6)]]
     };
-    let mut server = Server::new(plan.clone(), 1, None, Duration::ZERO, &mut rng);
-    let mut sessions: Vec<Option<Session>> = settings.iter().map(|_| None).collect();
+    let mut server = Server::new(plan.clone(), 1, None, Duration::ZERO, rng);
+    let mut sessions: Vec<Option<Session>> = clients.iter().map(|_| None).collect();
     let mut up = VecDeque::new();
     let mut result = None;
     (0..CLIENTS).for_each(|peer| server.invite(peer as u64, &peer.to_string(), Duration::ZERO));
@@ -117,7 +136,7 @@ pub fn aggregate(script: &[u8], upstream: bool) {
             } else {
                 vec![frame.into()]
             } {
-                let answers = hear(&settings[peer], &mut sessions[peer], &frame, peer, &mut rng)
+                let answers = hear(&mut clients[peer], &mut sessions[peer], &frame, peer, rng)
                     .unwrap_or_else(|| vec![wire::leave("no")]);
                 for answer in answers {
                     up.extend(
@@ -157,7 +176,7 @@ pub fn aggregate(script: &[u8], upstream: bool) {
 }
 
 fn hear(
-    settings: &ClientSettings,
+    client: &mut Client,
     session: &mut Option<Session>,
     frame: &[u8],
     peer: usize,
@@ -165,20 +184,17 @@ fn hear(
 ) -> Option<Vec<Vec<u8>>> {
     let session = match session {
         Some(session) => session.handle(&[frame], rng).map(|()| session).ok()?,
-        None => {
-            let mut client = Client::new(settings.clone());
-            session.insert(
-                client
-                    .accept(
-                        client.examine(frame).ok()?,
-                        &update(peer),
-                        1,
-                        Context::default(),
-                        rng,
-                    )
-                    .ok()?,
-            )
-        }
+        None => session.insert(
+            client
+                .accept(
+                    client.examine(frame).ok()?,
+                    &update(peer),
+                    1,
+                    Context::default(),
+                    rng,
+                )
+                .ok()?,
+        ),
     };
     while session.is_uploading() {
         session.upload().ok()?;

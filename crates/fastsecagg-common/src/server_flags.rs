@@ -91,6 +91,18 @@ pub struct ServerFlags {
     /// Floats are rounded to multiples of 2R / 2^B
     #[arg(long, value_name = "B", default_value_t = 22, help_heading = "Values")]
     bits: u32,
+    /// In place of --bits: take the fewest bits that keep the result within E
+    #[arg(
+        long,
+        value_name = "E",
+        conflicts_with = "bits",
+        help_heading = "Values"
+    )]
+    max_error: Option<f64>,
+    /// The total weight at which --max-error is to hold [default: any]
+    #[arg(long, value_name = "W", help_heading = "Values")]
+    #[arg(value_parser = values::whole::<u64>)]
+    expected_weight: Option<u64>,
     /// Integers lie in [-R, R]. They are never rounded [default: their type's range]
     #[arg(long, value_name = "R", help_heading = "Values")]
     #[arg(value_parser = values::whole::<u64>)]
@@ -249,6 +261,8 @@ impl ServerFlags {
         encoding.bits = self.bits;
         encoding.int_range = self.int_range;
         encoding.max_weight = self.max_weight;
+        settings.max_error = self.max_error;
+        settings.expected_weight = self.expected_weight;
         settings.privacy = self.privacy;
         settings.dropouts = self.dropouts;
         settings.failure_target = self.failure_target;

@@ -38,3 +38,14 @@ pub fn peak_memory() -> Option<u64> {
         .strip_suffix(" kB")?;
     kib.parse::<u64>().ok().map(|kib| kib << 10)
 }
+
+/// User and system seconds of another process, where the system tells them.
+pub fn cpu_of(pid: u32) -> Option<f64> {
+    #[cfg(target_os = "linux")]
+    {
+        let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid as i32)).ok()?;
+        Some(Duration::from(clock.now().ok()?).as_secs_f64())
+    }
+    #[cfg(not(target_os = "linux"))]
+    None
+}

@@ -176,3 +176,14 @@ pub fn keep_unrounded(sum_shares: &mut SumShares) {
 pub fn unrounded(aggregated: &Aggregated) -> &[Tensor] {
     &aggregated.unrounded
 }
+
+/// Has a client take no seeds and keep no secrets, as in version 1.
+pub fn limit_to_version_1(settings: &mut ClientSettings) {
+    settings.speaks_version_1 = true;
+    settings.rekey_every = 1;
+}
+
+/// A warning for the operator, if a result misses the settings' `max_error`.
+pub fn imprecision(plan: &Plan, result: &Aggregated) -> Option<String> {
+    plan.imprecision(result)
+}

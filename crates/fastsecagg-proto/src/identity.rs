@@ -133,6 +133,10 @@ impl Roster {
     }
 
     /// Whether `name` is a member and signed `message`.
+    pub(crate) fn key_of(&self, name: &str) -> Option<[u8; 32]> {
+        self.0.keys.get(name).copied()
+    }
+
     pub(crate) fn verify(&self, name: &str, message: &[u8], signature: Option<&Signature>) -> bool {
         self.0
             .keys

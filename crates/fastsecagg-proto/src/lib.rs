@@ -27,6 +27,7 @@ mod error;
 mod identity;
 mod parallel;
 mod plan;
+mod seeding;
 mod server;
 mod settings;
 mod stripes;

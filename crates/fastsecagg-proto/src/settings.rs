@@ -50,6 +50,11 @@ pub struct Settings {
     pub auto_range: bool,
     /// Ranges for particular tensors, at the same step. The last that matches wins.
     pub tensor_ranges: Vec<TensorRange>,
+    /// In place of `encoding.bits`: take the fewest bits that keep a float of the result within
+    /// this, before it is rounded to its type.
+    pub max_error: Option<f64>,
+    /// The total weight at which `max_error` is to hold. Default: any.
+    pub expected_weight: Option<u64>,
 }
 
 /// A range for the tensors whose names match a pattern. It parses from `PATTERN=R`.
@@ -101,6 +106,8 @@ impl Settings {
             selection: Selection::default(),
             auto_range: false,
             tensor_ranges: Vec::new(),
+            max_error: None,
+            expected_weight: None,
         }
     }
 

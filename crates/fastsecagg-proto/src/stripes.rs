@@ -147,6 +147,10 @@ impl Stripes {
         self.sections.push(section);
     }
 
+    pub fn sections(&self) -> &[Section] {
+        &self.sections
+    }
+
     pub fn count(&self) -> usize {
         self.count
     }

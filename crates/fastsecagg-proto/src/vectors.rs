@@ -68,6 +68,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         cipher: 1,
         context,
         members: (0..3).map(member).collect(),
+        seeded: false,
     }
     .to_frame(id);
     let transcript = Transcript::new(&offer_digest, Frame::parse(&key_list).unwrap().body);

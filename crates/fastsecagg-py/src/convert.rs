@@ -88,6 +88,8 @@ pub struct PySettings {
     only: Vec<String>,
     exclude: Vec<String>,
     bits: u32,
+    max_error: Option<f64>,
+    expected_weight: Option<u64>,
     int_range: Option<u64>,
     max_weight: u64,
     privacy: Option<usize>,
@@ -146,6 +148,8 @@ impl PySettings {
         encoding.bits = self.bits;
         encoding.int_range = self.int_range;
         encoding.max_weight = self.max_weight;
+        settings.max_error = self.max_error;
+        settings.expected_weight = self.expected_weight;
         settings.privacy = self.privacy;
         settings.dropouts = self.dropouts;
         settings.failure_target = self.failure_target;
@@ -215,7 +219,7 @@ pub struct RawOutcome<'py> {
     error_bound: f64,
     rounding_bound: f64,
     report: Bound<'py, PyAny>,
-    warning: Option<String>,
+    pub warning: Option<String>,
 }
 
 pub fn outcome<'py>(

@@ -19,6 +19,7 @@ use crate::error::{Result, invalid};
 #[pyclass]
 pub struct ServerMachine {
     server: Server,
+    plan: Arc<Plan>,
     start: Instant,
     /// The frames of each peer's next message.
     mail: HashMap<u64, Vec<bytes::Bytes>>,
@@ -80,9 +81,16 @@ impl ServerMachine {
         let plan = Arc::new(py.detach(|| plan(&settings))?);
         let needs_version_2 = driver::needs_version_2(&plan);
         let start = Instant::now();
-        let server = Server::new(plan, iteration, None, start.elapsed(), &mut system_rng());
+        let server = Server::new(
+            plan.clone(),
+            iteration,
+            None,
+            start.elapsed(),
+            &mut system_rng(),
+        );
         Ok(Self {
             server,
+            plan,
             start,
             mail: HashMap::new(),
             result: None,
@@ -149,7 +157,9 @@ impl ServerMachine {
         let Some(result) = &self.result else {
             return Err(Error::Aborted(Box::new(report.clone())).into());
         };
-        convert::outcome(py, result, report)
+        let mut outcome = convert::outcome(py, result, report)?;
+        outcome.warning = outcome.warning.or(driver::imprecision(&self.plan, result));
+        Ok(outcome)
     }
 
     /// The means of the integer tensors, as float64.

@@ -238,3 +238,20 @@ def test_messages_name_keywords():
         server_for(3, layout="product")
     with pytest.raises(fsa.SettingsError, match="pass open=True"):
         fsa.Server(3, 1, listen="0.0.0.0:0")
+
+
+@pytest.mark.parametrize("weight", [2000, 20])
+def test_an_error_at_an_expected_weight_takes_the_fewest_bits(pool, recwarn, weight):
+    updates = np.random.default_rng(0).uniform(-8, 8, (10, 20_000))
+    wanted = dict(aggregate="mean", max_weight=10_000, max_error=4e-6, expected_weight=20_000)
+    with fsa.Server(10, updates[0], listen="127.0.0.1:0", **wanted) as server:
+        for update in updates:
+            pool.submit(fsa.Client(server.address).aggregate, update, weight=weight)
+        outcome = server.aggregate()
+    assert np.abs(outcome.result - updates.mean(0)).max() <= outcome.error_bound
+    assert (2e-6 < outcome.error_bound <= 4e-6) == (weight == 2000)
+    assert any("max_error" in str(warning.message) for warning in recwarn) == (weight == 20)
+    usual = fsa.plan(10, updates[0], aggregate="mean", max_weight=10_000)
+    assert fsa.plan(10, updates[0], **wanted).upload_bytes < 0.85 * usual.upload_bytes
+    with pytest.raises(fsa.SettingsError, match="the most bits give"):
+        fsa.plan(10, 5, max_error=1e-30)

@@ -29,6 +29,8 @@ mod layout;
 mod packing;
 mod peeling;
 mod planner;
+#[cfg(feature = "unstable")]
+mod preset;
 mod scheme;
 mod simd;
 mod tile;
@@ -40,6 +42,8 @@ pub use field::{Field, Multiplier};
 pub use layout::{Cell, Grid, Layout, LayoutKind};
 pub use peeling::Peeler;
 pub use planner::{Choice, Failure, MAX_CLIENTS, Request, wilson_interval};
+#[cfg(feature = "unstable")]
+pub use preset::Preset;
 pub use scheme::Scheme;
 pub use simd::Backend;
 #[cfg(feature = "unstable")]

@@ -23,7 +23,7 @@ pub struct Scheme {
     pub(crate) secret_points: Vec<usize>,
     pub(crate) zero_points: Vec<usize>,
     /// The tile row of each point that holds a mask.
-    mask_rows: Vec<u32>,
+    pub(crate) mask_rows: Vec<u32>,
 }
 
 impl Scheme {
@@ -99,11 +99,7 @@ impl Scheme {
         rng: &mut impl CryptoRng,
         outputs: &mut [(usize, &mut [u8])],
     ) -> Result<(), Error> {
-        self.field.check_reduced(secrets)?;
-        for (position, buffer) in outputs.iter() {
-            self.check_position(*position)?;
-            self.check_share(buffer, secrets.len())?;
-        }
+        self.check_sharing(secrets, outputs)?;
         let mut tile = Tile::new(self.layout.length());
         let mut noise = Tile::new(self.mask_rows.len());
         let groups = secrets.chunks(self.layout.secrets() * TILE_BLOCKS);
@@ -112,7 +108,9 @@ impl Scheme {
             let noise = &mut bytemuck::cast_slice_mut(&mut noise.rows)
                 [..self.mask_rows.len() * columns(blocks)];
             rng.fill_bytes(bytemuck::cast_slice_mut(noise));
-            let any_rejected = place_signal(self.backend, self, group, noise, &mut tile.rows);
+            place_secrets(self.backend, self, group, &mut tile.rows);
+            let any_rejected =
+                place_masks(self.backend, self, noise, columns(blocks), &mut tile.rows);
             if any_rejected {
                 self.redraw_rejected(&mut tile.rows, columns(blocks), rng);
             }
@@ -177,6 +175,19 @@ impl Scheme {
         self.field.evaluate(bytemuck::cast_slice(&tile.rows), 2)
     }
 
+    pub(crate) fn check_sharing(
+        &self,
+        secrets: &[u32],
+        outputs: &[(usize, &mut [u8])],
+    ) -> Result<(), Error> {
+        self.field.check_reduced(secrets)?;
+        for (position, buffer) in outputs {
+            self.check_position(*position)?;
+            self.check_share(buffer, secrets.len())?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn check_position(&self, position: usize) -> Result<(), Error> {
         let expected = self.layout.length();
         if position < expected {
@@ -201,15 +212,8 @@ impl Scheme {
 }
 
 kernel! {
-    /// Lays out one tile's signal. `secrets` are reduced, and `noise` has a random word for each
-    /// mask. Masks come out uniform below `2^bits`. Returns whether one is not below the modulus.
-    fn place_signal(
-        lanes,
-        scheme: &Scheme,
-        secrets: &[u32],
-        noise: &[u32],
-        rows: &mut [Row],
-    ) -> bool {
+    /// Lays out the zeros and the secrets of one tile's signal. `secrets` are reduced.
+    pub(crate) fn place_secrets(_lanes, scheme: &Scheme, secrets: &[u32], rows: &mut [Row]) {
         let blocks = scheme.blocks(secrets.len());
         let input_row = &scheme.transform.input_row;
         for &point in &scheme.zero_points {
@@ -226,9 +230,16 @@ kernel! {
                 row.0[..part.len()].copy_from_slice(part);
             }
         }
+    }
+}
+
+kernel! {
+    /// `noise` has a random word for each mask. Masks come out uniform below `2^bits`. Returns
+    /// whether one is not below the modulus.
+    fn place_masks(lanes, scheme: &Scheme, noise: &[u32], columns: usize, rows: &mut [Row]) -> bool {
         let low_bits = lanes.splat((1 << scheme.field.bits()) - 1);
         let mut largest = lanes.splat(0);
-        let noise_rows = noise.chunks_exact(columns(blocks));
+        let noise_rows = noise.chunks_exact(columns);
         for (&row, noise) in scheme.mask_rows.iter().zip(noise_rows) {
             let row = rows[row as usize].0.chunks_exact_mut(L::COUNT);
             for (masks, noise) in row.zip(noise.chunks_exact(L::COUNT)) {
@@ -244,7 +255,7 @@ kernel! {
 kernel! {
     /// Packs the first `blocks` elements of each listed share, from byte `offset` of its buffer.
     /// Later bytes may be overwritten, so tiles must be packed in order.
-    fn pack_rows(
+    pub(crate) fn pack_rows(
         lanes,
         scheme: &Scheme,
         rows: &[Row],

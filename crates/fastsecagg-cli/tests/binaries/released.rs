@@ -19,6 +19,7 @@ fn assert_extends(old: &Value, new: &Value, path: &str) {
     let varies = [
         "seconds",
         "bytes_",
+        "upload_bytes",
         "memory",
         "cpu",
         "error",

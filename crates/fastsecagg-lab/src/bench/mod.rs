@@ -2,6 +2,8 @@
 //! ratios whose two sides are measured in turn, and compared as medians.
 
 mod crowd;
+mod deployed;
+mod insecure;
 mod kernels;
 mod memory;
 mod one_client;
@@ -9,6 +11,8 @@ mod scale;
 mod speed;
 mod stand_in;
 mod sum;
+
+use std::path::PathBuf;
 
 use clap::ValueEnum;
 use fastsecagg_common::failure::{Failure, Result};
@@ -31,6 +35,10 @@ enum Benchmark {
     Kernels,
     /// 100 clients of 1,000,000 floats beside the insecure sum (a minute or two)
     Sum,
+    /// The CPU of a later aggregation by lasting processes, beside the insecure sum (minutes)
+    Deployed,
+    /// Its wall time over a 1 Gbit/s link, beside an insecure upload (minutes; needs root)
+    Link,
     /// One client of 25,000,000 floats on one core and on two (seconds)
     Cores,
     /// 1,000 clients beside their key agreements alone (minutes)
@@ -55,6 +63,9 @@ pub struct BenchFlags {
         value_parser = clap::value_parser!(u32).range(1..)
     )]
     repeats: u32,
+    /// In deployed and link, also run the binaries in DIR, such as an earlier release's
+    #[arg(long, value_name = "DIR")]
+    against: Option<PathBuf>,
     /// Use tiny sizes, to see that the benchmarks work. The figures then mean nothing
     #[arg(long)]
     smoke: bool,
@@ -90,6 +101,7 @@ struct Figure {
 struct Bench {
     repeats: u32,
     smoke: bool,
+    against: Option<PathBuf>,
     figures: Vec<Figure>,
 }
 
@@ -107,11 +119,14 @@ impl BenchFlags {
             let mut bench = Bench {
                 repeats: self.repeats,
                 smoke: self.smoke,
+                against: self.against.clone(),
                 figures: Vec::new(),
             };
             match benchmark {
                 Benchmark::Kernels => kernels::run(&mut bench),
                 Benchmark::Sum => sum::run(&mut bench),
+                Benchmark::Deployed => deployed::cpu(&mut bench),
+                Benchmark::Link => deployed::link(&mut bench),
                 Benchmark::Cores => speed::cores(&mut bench),
                 Benchmark::Keys => speed::keys(&mut bench),
                 Benchmark::Memory => memory::run(&mut bench),

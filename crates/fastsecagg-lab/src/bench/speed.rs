@@ -101,16 +101,12 @@ pub(super) fn keys(bench: &mut Bench) -> Result {
         Unit::Ratio,
         Target::AtMost(1.4),
     );
-    bench.note(
-        "a later aggregation with the same key pairs: total CPU",
-        later,
-        Unit::Seconds,
-    );
+    bench.note("a later aggregation: total CPU", later, Unit::Seconds);
     bench.hold(
         "  over the first",
         later / first,
         Unit::Ratio,
-        Target::AtMost(0.2),
+        Target::AtMost(0.17),
     );
     Ok(())
 }

@@ -1,14 +1,11 @@
 //! Whole aggregations beside the insecure sum.
 
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
-
-use fastsecagg_common::failure::{Failure, Result};
-use fastsecagg_common::{units, usage};
+use fastsecagg_common::failure::Result;
+use fastsecagg_common::units;
 use fastsecagg_net::files;
 
-use super::{Bench, Target, Turns, Unit, checked, cohort, insist, job, later_cpu};
-use crate::cluster::{self, Job, Measured, Source};
+use super::{Bench, Target, Turns, Unit, checked, cohort, insecure, insist, job, later_cpu};
+use crate::cluster::{self, Hosts, Job, Measured, Source};
 
 /// CPU seconds, except where the name says bytes.
 struct Turn {
@@ -61,8 +58,8 @@ fn measure(bench: &Bench, clients: usize, length: usize) -> Result<Turns<Turn>> 
     connected_job.iterations = 4;
     bench.turns(|| {
         // A warm-up, as in `twice`.
-        insecure_sum(&inputs)?;
-        let insecure = insecure_sum(&inputs)?;
+        insecure::sum(&inputs, &Hosts::default())?;
+        let insecure = insecure::sum(&inputs, &Hosts::default())?.cpu;
         let packed = twice(&open(&packed))?;
         let roster = twice(&roster_job)?.warm;
         let connected = checked(&connected_job, cluster::tasks)?;
@@ -161,45 +158,4 @@ fn note_variants(bench: &mut Bench, turns: &Turns<Turn>) {
         turns.median(|turn| turn.product_bytes),
         Unit::Bytes,
     );
-}
-
-/// The CPU of both ends when each client sends its floats in the clear and one server adds them.
-fn insecure_sum(inputs: &[Vec<f32>]) -> Result<f64> {
-    let listener = TcpListener::bind("127.0.0.1:0")?;
-    let address = listener.local_addr()?;
-    let start = usage::process_cpu();
-    let mut sum = vec![0.0f32; inputs[0].len()];
-    std::thread::scope(|scope| {
-        scope.spawn(|| send_plain(address, inputs));
-        add_plain(&listener, inputs.len(), &mut sum)
-    })?;
-    let cpu = usage::process_cpu() - start;
-    for index in (0..sum.len()).step_by(97) {
-        let expected: f32 = inputs.iter().map(|input| input[index]).sum();
-        if sum[index] != expected {
-            return Err(Failure::other("WRONG RESULT: the insecure sum"));
-        }
-    }
-    Ok(cpu)
-}
-
-fn send_plain(address: SocketAddr, inputs: &[Vec<f32>]) -> Result {
-    for input in inputs {
-        TcpStream::connect(address)?.write_all(bytemuck::cast_slice(input))?;
-    }
-    Ok(())
-}
-
-fn add_plain(listener: &TcpListener, clients: usize, total: &mut [f32]) -> Result {
-    let mut buffer = vec![0.0f32; 1 << 16];
-    for _ in 0..clients {
-        let (mut socket, _) = listener.accept()?;
-        for sums in total.chunks_mut(buffer.len()) {
-            socket.read_exact(bytemuck::cast_slice_mut(&mut buffer[..sums.len()]))?;
-            for (sum, value) in sums.iter_mut().zip(&buffer) {
-                *sum += value;
-            }
-        }
-    }
-    Ok(())
 }

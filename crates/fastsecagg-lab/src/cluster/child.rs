@@ -35,6 +35,12 @@ impl Process {
         BufReader::new(stdout).lines().next()?.ok()
     }
 
+    /// Its CPU seconds so far.
+    pub fn cpu(&self) -> Result<f64> {
+        usage::cpu_of(self.child.id())
+            .ok_or_else(|| Failure::other("cannot read the CPU time of a process"))
+    }
+
     pub fn has_ended(&mut self) -> Result<bool> {
         Ok(self.child.try_wait()?.is_some())
     }
@@ -57,12 +63,6 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill().and_then(|()| self.child.wait());
     }
-}
-
-pub fn sibling(name: &str) -> Result<Command> {
-    let mut command = Command::new(std::env::current_exe()?.with_file_name(name));
-    command.stdout(Stdio::null()).stderr(Stdio::null());
-    Ok(command)
 }
 
 pub fn read_json<T: DeserializeOwned>(path: &Path) -> Option<T> {

@@ -1,6 +1,7 @@
 //! A whole aggregation on this machine, measured and checked, for experiments and benchmarks.
 
 mod child;
+mod hosts;
 mod inputs;
 mod interrupt;
 mod long_run;
@@ -16,11 +17,12 @@ use fastsecagg_common::server_flags::ServerFlags;
 use fastsecagg_net::{Settings, Stage, Tensors};
 use toml::Table;
 
+pub use hosts::{Hosts, Link, Side};
 pub use inputs::Source;
 pub use interrupt::{catch_interrupts, check_interrupt};
 pub use long_run::{Change, Event, run as long_run};
 pub use plain::check;
-pub use processes::run as processes;
+pub use processes::{run as processes, steady};
 pub use server::ServerProcess;
 pub use tasks::{raise_descriptor_limit, run as tasks};
 
@@ -30,6 +32,7 @@ pub struct Cohort {
     pub flags: ServerFlags,
     pub arguments: Vec<String>,
     pub settings: Settings,
+    pub hosts: Hosts,
 }
 
 impl Cohort {
@@ -61,6 +64,7 @@ impl Cohort {
             settings: flags.settings()?,
             flags,
             arguments,
+            hosts: Hosts::default(),
         })
     }
 }
@@ -83,7 +87,7 @@ pub struct ScriptedFault {
 pub struct Job<'a> {
     pub cohort: &'a Cohort,
     pub participants: Vec<Participant>,
-    /// Aggregations in a row by the same clients, who keep their key pairs.
+    /// Aggregations in a row by the same clients.
     pub iterations: u64,
     pub roster_mode: bool,
 }

@@ -11,14 +11,60 @@ use fastsecagg_common::output::ITERATION;
 use fastsecagg_common::report::ClientReport;
 use fastsecagg_net::files;
 
-use super::child::{Process, read_json, sibling};
+use super::child::{POLL, Process, read_json};
 use super::server::ServerProcess;
-use super::{Job, Measured, Participant, Source, check_interrupt};
+use super::{Job, Measured, Participant, Side, Source, check_interrupt};
 
 /// After the server has gone, only a frozen or delayed client takes longer than this to follow.
 const GRACE: Duration = Duration::from_secs(3);
 
+struct Running {
+    server: ServerProcess,
+    clients: Vec<Process>,
+    root: PathBuf,
+}
+
 pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
+    finish(job, start(job)?)
+}
+
+/// A run whose CPU times are the mean of its aggregations between the first and the last, and so
+/// hold no start-up, first key agreement or exit.
+pub fn steady(job: &Job<'_>) -> Result<Vec<Measured>> {
+    let mut running = start(job)?;
+    let before = running.cpu_after(1)?;
+    let after = running.cpu_after(job.iterations - 1)?;
+    let count = (job.iterations - 2) as f64;
+    let mut measured = finish(job, running)?;
+    for one in &mut measured {
+        one.server_cpu = (after.server - before.server) / count;
+        one.client_cpu = (after.clients - before.clients) / count;
+    }
+    Ok(measured)
+}
+
+struct Cpu {
+    server: f64,
+    clients: f64,
+}
+
+impl Running {
+    fn cpu_after(&mut self, iteration: u64) -> Result<Cpu> {
+        while !self.server.has_reported(iteration) {
+            check_interrupt()?;
+            if self.server.has_ended()? {
+                return Err(self.server.failure());
+            }
+            std::thread::sleep(POLL);
+        }
+        Ok(Cpu {
+            server: self.server.cpu()?,
+            clients: self.clients.iter().map(Process::cpu).sum::<Result<f64>>()?,
+        })
+    }
+}
+
+fn start(job: &Job<'_>) -> Result<Running> {
     let directory = tempfile::tempdir()?;
     let root = directory.path().to_owned();
     let inputs = write_inputs(job, &root)?;
@@ -26,7 +72,7 @@ pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
         write_roster(job, &root)?;
     }
     let server_keys = credentials(job, &root, "server");
-    let mut server = ServerProcess::start(job.cohort, job.iterations, directory, &server_keys)?;
+    let server = ServerProcess::start(job.cohort, job.iterations, directory, &server_keys)?;
 
     // One client reports its memory. A report from each would add a disk sync to every client.
     let sample = job
@@ -38,7 +84,6 @@ pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
         check_interrupt()?;
         let mut command = client_command(job, participant, &root)?;
         command.args(["--server", &server.address]);
-        command.arg(format!("--rekey-every={}", job.iterations));
         command.arg("--input").arg(&inputs[&participant.input]);
         if sample == Some(index) {
             command
@@ -47,6 +92,19 @@ pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
         }
         clients.push(Process::spawn(&mut command)?);
     }
+    Ok(Running {
+        server,
+        clients,
+        root,
+    })
+}
+
+fn finish(job: &Job<'_>, running: Running) -> Result<Vec<Measured>> {
+    let Running {
+        mut server,
+        mut clients,
+        root,
+    } = running;
     let mut measured = server.finish()?;
     // After an abort, a client may still be trying to reach the server that has gone.
     let grace = if measured.iter().all(|one| one.result.is_some()) {
@@ -73,13 +131,13 @@ pub(super) fn client_command(
     participant: &Participant,
     root: &Path,
 ) -> Result<Command> {
-    let mut command = sibling("fastsecagg-client")?;
+    let mut command = job.cohort.hosts.command(Side::Clients)?;
     command.args(["--name", &participant.name]);
     command.arg(format!("--weight={}", participant.weight));
     if job.roster_mode {
         command.args(credentials(job, root, &participant.name));
         command.arg("--server-key").arg(root.join("server.pub"));
-        command.arg("--state-dir").arg(root.join("state"));
+        command.env("XDG_STATE_HOME", root.join("state"));
     }
     if let Some(fault) = &participant.fault {
         command.arg("--drop-at").arg(fault.stage.to_string());

@@ -9,10 +9,10 @@ use fastsecagg_common::failure::{Failure, Result};
 use fastsecagg_net::files;
 use tempfile::TempDir;
 
-use super::child::{Process, read_json, sibling};
-use super::{Cohort, Measured, check_interrupt};
+use super::child::{Process, read_json};
+use super::{Cohort, Measured, Side, check_interrupt};
 
-/// A running `fastsecagg-server` on a free loopback port, with a scratch directory.
+/// A running `fastsecagg-server` on a free port, with a scratch directory.
 pub struct ServerProcess {
     /// All but the address.
     command: Command,
@@ -31,7 +31,7 @@ impl ServerProcess {
         directory: TempDir,
         extra: &[PathBuf],
     ) -> Result<Self> {
-        let mut command = sibling("fastsecagg-server")?;
+        let mut command = cohort.hosts.command(Side::Server)?;
         command.args(&cohort.arguments).args(extra);
         command.arg(format!("--iterations={iterations}"));
         command
@@ -41,7 +41,7 @@ impl ServerProcess {
             .arg("--report")
             .arg(directory.path().join("report-{iteration}.json"));
         let mut server = Self {
-            process: spawn(&command, "127.0.0.1:0", directory.path())?,
+            process: spawn(&command, &cohort.hosts.listen(), directory.path())?,
             command,
             earlier_cpu: 0.0,
             address: String::new(),
@@ -72,6 +72,10 @@ impl ServerProcess {
         self.process.has_ended()
     }
 
+    pub fn cpu(&self) -> Result<f64> {
+        self.process.cpu()
+    }
+
     pub fn has_reported(&self, iteration: u64) -> bool {
         self.report(iteration).exists()
     }
@@ -82,7 +86,7 @@ impl ServerProcess {
             .join(format!("report-{iteration}.json"))
     }
 
-    fn failure(&self) -> Failure {
+    pub fn failure(&self) -> Failure {
         let log =
             std::fs::read_to_string(self.directory.path().join("server.log")).unwrap_or_default();
         Failure::Other(format!(

@@ -77,8 +77,7 @@ fn submission(job: &Job<'_>, participant: &Participant) -> Result<Submission> {
 }
 
 fn client(job: &Job<'_>, participant: &Participant, address: &str) -> Result<Client> {
-    let mut settings = ClientSettings::open(&participant.name)?;
-    settings.rekey_every = job.iterations as u32;
+    let settings = ClientSettings::open(&participant.name)?;
     let mut options = ClientOptions::default();
     options.connect_timeout = job.cohort.settings.join_timeout;
     Ok(Client::new(address, settings, options)?)

@@ -107,7 +107,7 @@ impl<'a> Faulty<'a> {
         Self {
             connection,
             fault: Some(fault),
-            to_middle: plan.share_bytes() * (plan.quorum() as u64 - 1) / 2,
+            to_middle: plan.share_bytes() * (plan.quorum() - plan.privacy() - 1) as u64 / 2,
             throttle: None,
         }
     }

@@ -234,7 +234,6 @@ impl Client {
     }
 
     async fn connect(&mut self, wish: Wish, loss: Option<Error>) -> Result<Connection, Error> {
-        lock(&self.machine).forget_key_pair();
         self.columns = None;
         let route = connect::Route {
             address: &self.address,

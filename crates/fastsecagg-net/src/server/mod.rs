@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fastsecagg_proto::{Server as Machine, SumShares};
+use fastsecagg_proto::{Server as Machine, SumShares, driver};
 use tokio::task::JoinHandle;
 
 use crate::compute::{Timed, offload};
@@ -183,7 +183,7 @@ impl Server {
         self.hub.lock().schedule.next()
     }
 
-    /// The warning about a bad edit of the roster, if there is a new one. It has been logged too.
+    /// A new warning about a bad edit of the roster or an imprecise result. It has been logged too.
     pub fn take_warning(&mut self) -> Option<String> {
         self.hub.lock().warning.take()
     }
@@ -280,9 +280,14 @@ fn conclude(
         return Err(Error::Aborted(Box::new(report)));
     };
     let mut aggregated = done.aggregated;
+    let mut state = hub.lock();
+    if let Some(warning) = driver::imprecision(&state.plan, &aggregated) {
+        tracing::warn!("{warning}");
+        state.warning.get_or_insert(warning);
+    }
     if let Some(model) = done.next_base {
         aggregated.tensors = model.clone();
-        hub.lock().next_base = Some(model);
+        state.next_base = Some(model);
     }
     Ok(Outcome {
         aggregated,

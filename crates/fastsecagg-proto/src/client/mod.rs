@@ -18,7 +18,7 @@ use rand::CryptoRng;
 
 use crate::{Context, Error, Roster};
 pub use result::Completion;
-use round0::{Advertised, KeptKeys};
+use round0::{Advertised, Keeper};
 pub use round0::{Answered, Limits, MOST_ANSWERS, Offer, ValueLimits};
 use round1::Spare;
 pub use session::Session;
@@ -28,7 +28,7 @@ pub use settings::ClientSettings;
 /// A client across aggregations.
 pub struct Client {
     settings: Arc<ClientSettings>,
-    keys: KeptKeys,
+    keeper: Keeper,
     pub(crate) answered: Answered,
     spare: Spare,
 }
@@ -38,7 +38,7 @@ impl Client {
     pub fn new(settings: ClientSettings) -> Self {
         Self {
             settings: Arc::new(settings),
-            keys: KeptKeys::default(),
+            keeper: Keeper::default(),
             answered: Answered::default(),
             spare: Spare::default(),
         }
@@ -70,16 +70,16 @@ impl Client {
         if self.settings.is_behind(offer.plan().clients()) {
             Arc::make_mut(&mut self.settings).catch_up();
         }
-        let keyring = self.keys.next(self.settings.rekey_every, rng);
+        let keyring = self.keeper.keyring(rng);
         let mut seat = self.seat(offer);
         let advertised = Advertised::send(&mut seat, input, context, keyring, rng);
         Ok(Session::new(seat, State::Advertised(advertised)))
     }
 
-    /// Takes a fresh key pair for the next aggregation. Call it on a new connection: a restarted
-    /// server no longer knows whose a kept key is, and another member could claim it.
+    /// Wipes the secrets that are kept from the last aggregation, so that the next one agrees a
+    /// key with every peer.
     pub fn forget_key_pair(&mut self) {
-        self.keys = KeptKeys::default();
+        self.keeper.replace(None);
     }
 
     pub(crate) fn set_roster(&mut self, roster: Roster) -> Result<(), Error> {
@@ -90,6 +90,7 @@ impl Client {
         Seat {
             settings: self.settings.clone(),
             offer,
+            keeper: self.keeper.clone(),
             spare: self.spare.clone(),
             outbox: Default::default(),
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rand::CryptoRng;
 
 use super::result::Released;
-use super::round0::Advertised;
+use super::round0::{Advertised, Keeper};
 use super::round1::{Holding, Spare, Uploaded, Uploading};
 use super::round2::{Confirming, Summed};
 use super::{ClientSettings, Completion, Offer};
@@ -24,10 +24,11 @@ pub struct Session {
     pub(super) state: State,
 }
 
-/// What a session has in every phase. None of it is secret but the identity.
+/// What a session has in every phase. None of it is secret but the identity and the keeper.
 pub(super) struct Seat {
     pub settings: Arc<ClientSettings>,
     pub offer: Offer,
+    pub keeper: Keeper,
     pub spare: Spare,
     pub outbox: VecDeque<Vec<u8>>,
 }

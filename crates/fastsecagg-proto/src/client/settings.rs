@@ -36,8 +36,11 @@ pub struct ClientSettings {
     pub max_dropouts: Option<usize>,
     /// Clip floats to the range instead of refusing them. Default: no.
     pub clip: bool,
-    /// Aggregations for which an X25519 pair is kept. Default 1.
+    /// Agree a key with every peer at least once in this many aggregations. In between, each
+    /// pair's secret moves forward. Default 100.
     pub rekey_every: u32,
+    /// For tests: take no seeds and keep no secrets, like release 0.1.
+    pub(crate) speaks_version_1: bool,
     /// Which tensors of an update may leave this client, whatever the server asks. Default: all.
     pub selection: Selection,
 }
@@ -54,7 +57,8 @@ impl ClientSettings {
             min_privacy: None,
             max_dropouts: None,
             clip: false,
-            rekey_every: 1,
+            rekey_every: 100,
+            speaks_version_1: false,
             selection: Selection::default(),
         })
     }

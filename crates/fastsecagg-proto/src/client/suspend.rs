@@ -8,24 +8,50 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::result::Released;
-use super::round0::{Advertised, Keyring};
-use super::round1::{Holding, Inbox, Peers};
+use super::round0::{Advertised, Kept, Keyring};
+use super::round1::{Holding, Inbox, Peers, check_seeding};
 use super::round2::{Ballot, Confirming, SumShare};
 use super::{Client, Seat, Session, State};
 use crate::Error;
-use crate::crypto::Wiped;
+use crate::crypto::{KeyPair, Wiped};
 use crate::error::ensure;
 use crate::wire::{self, Advertise};
 
 /// Opens every suspended session, with the format's version. Then come the length of the
 /// [`Header`], the header, the bulk bytes, and a CRC-32 of everything before it.
 const TAG: &[u8] = b"fastsecagg-session-v1\n";
+/// In version 2, [`Additions`] follow the header. A session without any is written in version 1.
+const TAG_2: &[u8] = b"fastsecagg-session-v2\n";
 
 #[derive(Serialize, Deserialize)]
 struct Header {
     name: String,
     offer: Vec<u8>,
     state: Saved,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Additions {
+    /// Of an advertised session that has made a claim.
+    kept: Option<Kept>,
+    /// Of one that has uploaded.
+    seeded: bool,
+}
+
+impl Additions {
+    fn of(state: &State) -> Option<Self> {
+        match state {
+            State::Advertised(state) => Some(Self {
+                kept: Some(state.keyring.kept.as_deref()?.clone()),
+                seeded: false,
+            }),
+            State::Holding(state) if state.peers.seeding.count() > 0 => Some(Self {
+                kept: None,
+                seeded: true,
+            }),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -69,6 +95,7 @@ impl Session {
     /// The bytes lack the base, which the driver must keep until the upload.
     pub(crate) fn suspend_without_base(self) -> Result<Zeroizing<Vec<u8>>, Error> {
         let Self { seat, state } = self;
+        let additions = Additions::of(&state);
         let mut bulk = Vec::new();
         let saved = save(state, &seat, &mut bulk).filter(|_| seat.outbox.is_empty());
         let Some(state) = saved else {
@@ -81,7 +108,7 @@ impl Session {
             offer: seat.offer.frame,
             state,
         };
-        Ok(enclose(&header, &bulk))
+        Ok(enclose(&header, additions.as_ref(), &bulk))
     }
 }
 
@@ -96,7 +123,11 @@ impl Client {
         bytes: &[u8],
         base: Option<&Tensors>,
     ) -> Result<Session, Error> {
-        let Contents { header, bulk } = disclose(bytes).ok_or_else(damaged)?;
+        let Contents {
+            header,
+            additions,
+            bulk,
+        } = disclose(bytes).ok_or_else(damaged)?;
         ensure!(
             header.name == self.settings.name(),
             Settings,
@@ -113,7 +144,7 @@ impl Client {
                 .ok_or_else(damaged)?;
         }
         let seat = self.seat(offer);
-        let state = restore(header.state, bulk, &seat)?;
+        let state = restore(header.state, additions, bulk, &seat)?;
         Ok(Session::new(seat, state))
     }
 }
@@ -145,7 +176,7 @@ fn save(state: State, seat: &Seat, bulk: &mut Vec<Wiped<u8>>) -> Option<Saved> {
         }
         State::Holding(Holding { peers, mut inbox }) if inbox.is_empty() => {
             for stripe in seat.offer.parameters().stripes.iter() {
-                bulk.push(inbox.own_text(&peers, &stripe).to_vec().into());
+                bulk.push(inbox.own_text(&stripe).to_vec().into());
             }
             Some(Saved::Uploaded { peers })
         }
@@ -163,7 +194,7 @@ fn save(state: State, seat: &Seat, bulk: &mut Vec<Wiped<u8>>) -> Option<Saved> {
     }
 }
 
-fn restore(saved: Saved, bulk: &[u8], seat: &Seat) -> Result<State, Error> {
+fn restore(saved: Saved, additions: Additions, bulk: &[u8], seat: &Seat) -> Result<State, Error> {
     let parameters = seat.offer.parameters();
     let bulk_is_a_share = bulk.len() == parameters.stripes.share_bytes();
     match saved {
@@ -175,18 +206,20 @@ fn restore(saved: Saved, bulk: &[u8], seat: &Seat) -> Result<State, Error> {
         } => Ok(State::Advertised(Advertised {
             input: restore_input(&dtypes, weight, bulk, seat)?,
             sent,
-            keyring: Arc::new(Keyring::new(&secret)),
+            keyring: Keyring {
+                pair: KeyPair::new(&secret),
+                kept: additions.kept.map(Arc::new),
+            },
         })),
-        Saved::Uploaded { peers } => {
+        Saved::Uploaded { mut peers } => {
             let members = peers.members.len();
             if !bulk_is_a_share || peers.me >= members || members > parameters.clients() {
                 return Err(damaged());
             }
+            peers.seeding = check_seeding(additions.seeded, members, parameters)?;
             let mut inbox = Inbox::new(parameters, &peers, &seat.spare)?;
             for stripe in parameters.stripes.iter() {
-                inbox
-                    .own_text(&peers, &stripe)
-                    .copy_from_slice(&bulk[stripe.bytes]);
+                inbox.own_text(&stripe).copy_from_slice(&bulk[stripe.bytes]);
             }
             Ok(State::Holding(Holding { peers, inbox }))
         }
@@ -218,10 +251,18 @@ fn restore_input(
     Ok(codec.admit(&Tensors::new(tensors)?, weight, seat.settings.clip)?)
 }
 
-fn enclose(header: &Header, bulk: &[Wiped<u8>]) -> Zeroizing<Vec<u8>> {
-    let header = Wiped::from(wire::to_bytes(header));
+fn enclose(
+    header: &Header,
+    additions: Option<&Additions>,
+    bulk: &[Wiped<u8>],
+) -> Zeroizing<Vec<u8>> {
+    let (tag, header) = match additions {
+        Some(additions) => (TAG_2, wire::to_bytes(&(header, additions))),
+        None => (TAG, wire::to_bytes(header)),
+    };
+    let header = Wiped::from(header);
     let length = (header.len() as u64).to_le_bytes();
-    let mut parts = vec![TAG, &length, &header];
+    let mut parts = vec![tag, &length, &header];
     parts.extend(bulk.iter().map(|part| &part[..]));
     let mut hasher = crc32fast::Hasher::new();
     for part in &parts {
@@ -235,6 +276,7 @@ fn enclose(header: &Header, bulk: &[Wiped<u8>]) -> Zeroizing<Vec<u8>> {
 
 struct Contents<'a> {
     header: Header,
+    additions: Additions,
     bulk: &'a [u8],
 }
 
@@ -243,10 +285,17 @@ fn disclose(bytes: &[u8]) -> Option<Contents<'_>> {
     if crc32fast::hash(content) != u32::from_le_bytes(*checksum) {
         return None;
     }
-    let (length, rest) = content.strip_prefix(TAG)?.split_first_chunk()?;
+    let (tag, rest) = content.split_at_checked(TAG.len())?;
+    let (length, rest) = rest.split_first_chunk()?;
     let (header, bulk) = rest.split_at_checked(u64::from_le_bytes(*length).try_into().ok()?)?;
+    let (header, additions) = match tag {
+        TAG => (wire::from_bytes(header)?, Additions::default()),
+        TAG_2 => wire::from_bytes(header)?,
+        _ => return None,
+    };
     Some(Contents {
-        header: wire::from_bytes(header)?,
+        header,
+        additions,
         bulk,
     })
 }

@@ -67,12 +67,11 @@ pub fn has_fast_aes() -> bool {
 }
 
 /// The key of one direction between two clients, in one upload.
-///
-/// It is kept as 32 bytes and expanded for each chunk: 10,000 expanded keys would take megabytes.
-#[derive(Clone)]
 pub struct ShareKey {
-    pub(crate) cipher: Cipher,
+    cipher: Cipher,
     pub(crate) bytes: Zeroizing<[u8; 32]>,
+    /// Otherwise it is expanded for each chunk: 10,000 expanded keys would take megabytes.
+    expanded: Option<Box<LessSafeKey>>,
 }
 
 /// Which chunk of an upload this is. A key seals each one once, so no nonce repeats.
@@ -85,6 +84,12 @@ pub struct ChunkLabel {
 }
 
 impl ChunkLabel {
+    /// Of the empty text by which a sender vouches for its salt to a seeded recipient.
+    pub const SEED: Self = Self {
+        stripe: crate::wire::SEEDS as usize,
+        last: true,
+    };
+
     /// The nonce, and also the associated data.
     fn to_bytes(self) -> [u8; 12] {
         let mut bytes = [0; 12];
@@ -95,23 +100,48 @@ impl ChunkLabel {
 }
 
 impl ShareKey {
-    fn aes(&self) -> LessSafeKey {
+    pub(super) fn new(cipher: Cipher, bytes: [u8; 32]) -> Self {
+        Self {
+            cipher,
+            bytes: Zeroizing::new(bytes),
+            expanded: None,
+        }
+    }
+
+    /// Expands the key once, for many chunks.
+    pub(crate) fn prepare(&mut self) {
+        if self.cipher == Cipher::Aes256Gcm {
+            self.expanded = Some(Box::new(self.expand()));
+        }
+    }
+
+    fn expand(&self) -> LessSafeKey {
         LessSafeKey::new(
             UnboundKey::new(&AES_256_GCM, &self.bytes[..]).expect("the key has 32 bytes"),
         )
     }
 
+    fn with_aes<R>(&self, work: impl FnOnce(&LessSafeKey) -> R) -> R {
+        match &self.expanded {
+            Some(key) => work(key),
+            None => work(&self.expand()),
+        }
+    }
+
     /// Encrypts all but the last [`TAG_BYTES`] of `chunk` in place, and puts the tag there.
     pub fn seal(&self, label: ChunkLabel, chunk: &mut [u8]) {
-        const FITS: &str = "a chunk is far below the cipher's length limit";
-        let label = label.to_bytes();
         let (text, tag) = chunk.split_at_mut(chunk.len() - TAG_BYTES);
+        self.encrypt(label.to_bytes(), text, tag);
+    }
+
+    /// The label is the nonce and the associated data.
+    pub(super) fn encrypt(&self, label: [u8; 12], text: &mut [u8], tag: &mut [u8]) {
+        const FITS: &str = "a chunk is far below the cipher's length limit";
         match self.cipher {
             Cipher::Aes256Gcm => {
                 let nonce = Nonce::assume_unique_for_key(label);
                 let sealed = self
-                    .aes()
-                    .seal_in_place_separate_tag(nonce, Aad::from(label), text);
+                    .with_aes(|key| key.seal_in_place_separate_tag(nonce, Aad::from(label), text));
                 tag.copy_from_slice(sealed.expect(FITS).as_ref());
             }
             Cipher::ChaCha20Poly1305 => {
@@ -135,9 +165,10 @@ impl ShareKey {
         match self.cipher {
             Cipher::Aes256Gcm => {
                 let nonce = Nonce::assume_unique_for_key(label);
-                self.aes()
-                    .open_separate_gather(nonce, Aad::from(label), sealed, tag, text)
-                    .is_ok()
+                self.with_aes(|key| {
+                    key.open_separate_gather(nonce, Aad::from(label), sealed, tag, text)
+                })
+                .is_ok()
             }
             Cipher::ChaCha20Poly1305 => InOutBuf::new(sealed, text).is_ok_and(|buffer| {
                 let cipher = ChaCha20Poly1305::new((&*self.bytes).into());

@@ -4,6 +4,7 @@ mod agreement;
 mod cipher;
 mod keystream;
 mod schedule;
+mod seed;
 mod wiped;
 
 pub use agreement::{KeyPair, X25519, is_sound_key};
@@ -12,4 +13,5 @@ pub use keystream::Keystream;
 pub use schedule::{
     Context, Digest, PairSecret, Route, SALT_BYTES, Transcript, advert_statement, digest,
 };
+pub use seed::{SEED_CHUNK_BYTES, SeedKey};
 pub(crate) use wiped::{Wiped, wipe};

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 use zeroize::Zeroizing;
 
-use super::{Cipher, ShareKey, TAG_BYTES};
+use super::{Cipher, SeedKey, ShareKey, TAG_BYTES};
 use crate::wire::Advert;
 
 /// The size of the fresh value that a sender adds to its keys.
@@ -81,7 +81,7 @@ pub struct Route {
     pub recipient: usize,
 }
 
-/// What two clients share for as long as both keep their key pairs.
+/// What two clients share in one aggregation.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct PairSecret(pub(crate) Zeroizing<[u8; 32]>);
 
@@ -104,10 +104,13 @@ impl PairSecret {
     ) -> [u8; N] {
         let sender = (route.sender as u32).to_le_bytes();
         let recipient = (route.recipient as u32).to_le_bytes();
+        self.derive(&[label, &transcript.0, &sender, &recipient, extra])
+    }
+
+    fn derive<const N: usize>(&self, info: &[&[u8]]) -> [u8; N] {
         let hkdf = Hkdf::<Sha256>::from_prk(&self.0[..]).expect("the key has 32 bytes");
         let mut out = [0; N];
-        let info = [label, &transcript.0, &sender, &recipient, extra];
-        hkdf.expand_multi_info(&info, &mut out)
+        hkdf.expand_multi_info(info, &mut out)
             .expect("the output is one block");
         out
     }
@@ -121,10 +124,26 @@ impl PairSecret {
         route: Route,
         salt: &[u8],
     ) -> ShareKey {
-        ShareKey {
+        ShareKey::new(cipher, self.expand(b"share\0", transcript, route, salt))
+    }
+
+    /// The key from which a seeded share along `route` is drawn.
+    pub fn seed_key(
+        &self,
+        cipher: Cipher,
+        transcript: &Transcript,
+        route: Route,
+        salt: &[u8],
+    ) -> SeedKey {
+        SeedKey(ShareKey::new(
             cipher,
-            bytes: Zeroizing::new(self.expand(b"share\0", transcript, route, salt)),
-        }
+            self.expand(b"seed\0", transcript, route, salt),
+        ))
+    }
+
+    /// The pair's secret for their next aggregation, from which this one cannot be found.
+    pub fn next(&self, transcript: &Transcript) -> Self {
+        Self(Zeroizing::new(self.derive(&[b"next\0", &transcript.0])))
     }
 
     /// The tag by which the sender tells the recipient which survivor set it was given.

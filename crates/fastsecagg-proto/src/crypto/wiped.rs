@@ -15,6 +15,14 @@ impl<T: bytemuck::Pod> Wiped<T> {
     pub fn zeroed(count: usize) -> Self {
         Self(vec![T::zeroed(); count])
     }
+
+    /// The first `count` values, as working memory. A buffer that is too short is replaced.
+    pub fn at_least(&mut self, count: usize) -> &mut [T] {
+        if self.len() < count {
+            *self = Self::zeroed(count);
+        }
+        &mut self[..count]
+    }
 }
 
 impl<T: bytemuck::Pod> From<Vec<T>> for Wiped<T> {

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use fastsecagg_tensor::codec::{Codec, Doublings, select};
-use fastsecagg_tensor::{Aggregate, Schema};
+use fastsecagg_tensor::{Aggregate, Encoding, Schema};
 use fastshare_core::{Failure, Field, Layout, LayoutKind, TILE_BLOCKS};
 
 use super::parameters::{FRAME_BYTES, MAX_STRIPE_BLOCKS, base_digest};
+use super::precision;
 use crate::error::ensure;
 use crate::stripes::LEAST_CHECKED_SPAN;
 use crate::wire::{self, BaseEntry, Features, Geometry, Patterns, TensorEntry, Terms};
@@ -26,9 +27,10 @@ pub(super) struct Chosen {
 
 pub(super) fn terms(settings: &Settings) -> Result<Chosen, Error> {
     let request = settings.request();
-    let encoding = settings.encoding;
+    request.check()?;
+    let encoding = precision::encoding(settings)?;
     let template = select(&settings.selection, &settings.template)?;
-    let features = features(settings, &template)?;
+    let features = features(settings, encoding, &template)?;
     let codec = Codec::with_ranges(template, encoding, features.ranges.as_deref())?;
     let choice = request.plan()?;
     let stripe_blocks = stripe_blocks(&choice.layout);
@@ -93,8 +95,8 @@ fn millis(timeout: Duration) -> u64 {
     timeout.as_millis().try_into().unwrap_or(u64::MAX)
 }
 
-fn features(settings: &Settings, template: &Schema) -> Result<Features, Error> {
-    let mut doublings = Doublings::new(template, settings.encoding)?;
+fn features(settings: &Settings, encoding: Encoding, template: &Schema) -> Result<Features, Error> {
+    let mut doublings = Doublings::new(template, encoding)?;
     if settings.auto_range {
         doublings.widen_small_tensors();
     }

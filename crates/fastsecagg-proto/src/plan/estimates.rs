@@ -3,6 +3,8 @@
 use fastshare_core::Failure;
 
 use super::Plan;
+use crate::crypto::SEED_CHUNK_BYTES;
+use crate::seeding::Seeding;
 
 impl Plan {
     /// The chance that `D` random dropouts cannot be decoded.
@@ -42,8 +44,12 @@ impl Plan {
     }
 
     /// What a client sends when all `N` take part: its sealed shares and its sum-share.
-    /// It receives about as much.
+    /// It receives about as much. In `packed`, `T` shares are seeded and not sent, unless a client
+    /// of release 0.1 takes part.
     pub fn upload_bytes(&self) -> u64 {
-        self.parameters.upload_bytes()
+        let seeded =
+            Seeding::new(self.layout(), self.clients()).map_or(0, |seeding| seeding.count());
+        let saved_by_each = self.parameters.stripes.sealed_bytes() - SEED_CHUNK_BYTES as u64;
+        self.parameters.upload_bytes() - seeded as u64 * saved_by_each
     }
 }

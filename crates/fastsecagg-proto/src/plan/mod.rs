@@ -8,6 +8,7 @@
 mod choose;
 mod estimates;
 mod parameters;
+mod precision;
 
 use std::fmt;
 use std::sync::OnceLock;

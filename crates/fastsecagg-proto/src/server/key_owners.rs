@@ -1,4 +1,4 @@
-//! Whose X25519 keys earlier key lists showed.
+//! Whose X25519 keys earlier key lists showed. Clients of release 0.1 can keep theirs.
 //!
 //! An advert does not prove that its sender holds the key's secret. A member can learn a key only
 //! from a key list, so the name beside it there is its owner.

@@ -14,7 +14,8 @@ use super::round1::Relaying;
 use super::{DropCause, Dropped, PeerId, Phase, Transmit};
 use crate::crypto::{Digest, Transcript, advert_statement, is_sound_key};
 use crate::error::ensure;
-use crate::wire::{self, Accept, Advertise, Frame, KeyList, Kind, Member};
+use crate::seeding::Seeding;
+use crate::wire::{self, Accept, Advertise, Frame, KeyList, Kind, Member, Message, Traits};
 use crate::{Cipher, Dismissal, Error, Roster};
 
 const PHASE: Phase = Phase::Keys;
@@ -217,7 +218,7 @@ impl Lobby {
         context
     }
 
-    /// Ends Round 0: deals the positions, picks the cipher, and sends the key list.
+    /// Ends Round 0: deals the positions, picks the cipher, seeds shares if all can, and sends the key list.
     pub fn send_key_list(self, desk: &mut Desk, context: Digest) -> Relaying {
         let mut by_position = BTreeMap::new();
         for (peer, Guest { name, step }) in self.guests {
@@ -257,7 +258,7 @@ impl Lobby {
                 peer,
                 name: entry.name.clone(),
                 position: entry.position as usize,
-                rounding: wire::nonce::rounding(&entry.advert.nonce),
+                rounding: Traits::of(&entry.advert.nonce).rounding,
             });
             entries.push(entry);
         }
@@ -274,20 +275,27 @@ impl Lobby {
             desk.report.outdated.sort();
         }
 
-        let body = wire::to_bytes(&KeyList {
+        let all_take_seeds = entries
+            .iter()
+            .all(|entry| Traits::of(&entry.advert.nonce).takes_seeds);
+        let seeding =
+            Seeding::new(&desk.parameters().layout, entries.len()).filter(|_| all_take_seeds);
+        let list = KeyList {
             cipher: cipher as u8,
             context,
             members: entries,
-        });
+            seeded: seeding.is_some(),
+        };
+        let body = list.encode();
         let cohort = Cohort::new(members, Transcript::new(&desk.offer_digest, &body));
         cohort.broadcast(desk, PHASE, wire::frame(Kind::KeyList, desk.id, &body));
-        Relaying::new(cohort)
+        Relaying::new(cohort, seeding.unwrap_or_default())
     }
 
     /// Whether a client of release 0.1 has sent its key.
     pub fn has_outdated_guest(&self) -> bool {
         self.guests.values().any(|guest| match &guest.step {
-            Step::Advertised(message) => !wire::nonce::rounding(&message.advert.nonce).weighs_first,
+            Step::Advertised(message) => !Traits::of(&message.advert.nonce).rounding.weighs_first,
             _ => false,
         })
     }

@@ -12,13 +12,16 @@ use super::desk::Desk;
 use super::round2::Survivors;
 use super::{PeerId, Phase, Transmit, out_of_turn};
 use crate::Error;
+use crate::crypto::SEED_CHUNK_BYTES;
 use crate::plan::Parameters;
-use crate::wire::{self, Frame, HEADER_BYTES, Kind, Message, SENDER_BYTES};
+use crate::seeding::Seeding;
+use crate::wire::{self, Frame, HEADER_BYTES, Kind, Message, SEEDS, SENDER_BYTES};
 
 const PHASE: Phase = Phase::Shares;
 
 pub(super) struct Relaying {
     pub cohort: Cohort,
+    seeding: Seeding,
     /// The connected members whose upload is not whole, and the chunk that each owes next.
     pub owing: BTreeMap<usize, Cursor>,
     /// By index: whether the upload is whole.
@@ -27,11 +30,24 @@ pub(super) struct Relaying {
     outgoing: Vec<Option<Outgoing>>,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) struct Cursor {
-    stripe: usize,
-    /// Counted among the other members, so it skips the sender.
-    recipient: usize,
+    /// `None` while the seeds are due, which come first.
+    stripe: Option<usize>,
+    /// How many of its recipients have been served.
+    served: usize,
+    /// The index from which to look for the next.
+    index: usize,
+}
+
+impl Cursor {
+    fn at(stripe: Option<usize>) -> Self {
+        Self {
+            stripe,
+            served: 0,
+            index: 0,
+        }
+    }
 }
 
 /// A `Relay` frame, which leaves when it is full. So a share costs one copy, and no allocation or
@@ -42,7 +58,8 @@ struct Outgoing {
 }
 
 impl Relaying {
-    pub fn new(cohort: Cohort) -> Self {
+    pub fn new(cohort: Cohort, seeding: Seeding) -> Self {
+        let start = Cursor::at((seeding.count() == 0).then_some(0));
         let outgoing = |member: &super::cohort::Member| {
             Some(Outgoing {
                 peer: member.peer,
@@ -50,13 +67,11 @@ impl Relaying {
             })
         };
         Self {
-            owing: cohort
-                .connected()
-                .map(|index| (index, Cursor::default()))
-                .collect(),
+            owing: cohort.connected().map(|index| (index, start)).collect(),
             whole: vec![false; cohort.members.len()],
             outgoing: cohort.members.iter().map(outgoing).collect(),
             cohort,
+            seeding,
         }
     }
 
@@ -70,27 +85,32 @@ impl Relaying {
             return Err(out_of_turn(frame.kind));
         };
         let others = self.cohort.members.len() - 1;
-        let Some(chunks) = due_chunks(desk.parameters(), *cursor, others, frame.body) else {
+        let are_seeds = cursor.stripe.is_none();
+        let recipients = if are_seeds {
+            self.seeding.count()
+        } else {
+            others - self.seeding.count()
+        };
+        let Some(chunks) = due_chunks(desk.parameters(), *cursor, recipients, frame.body) else {
             return Err(Error::Protocol(
                 "its shares are out of order, repeated or malformed".into(),
             ));
         };
 
         let capacity = frame_capacity(desk.parameters(), others);
-        for chunk in chunks {
-            let recipient = cursor.recipient + usize::from(cursor.recipient >= sender);
+        let is_due =
+            |&index: &usize| index != sender && self.seeding.is_seeded(sender, index) == are_seeds;
+        for (chunk, recipient) in chunks.zip((cursor.index..=others).filter(is_due)) {
             if let Some(outgoing) = &mut self.outgoing[recipient] {
                 outgoing.push(desk, capacity, sender, chunk);
             }
-            cursor.recipient += 1;
+            cursor.served += 1;
+            cursor.index = recipient + 1;
         }
-        if cursor.recipient == others {
-            *cursor = Cursor {
-                stripe: cursor.stripe + 1,
-                recipient: 0,
-            };
+        if cursor.served == recipients {
+            *cursor = Cursor::at(Some(cursor.stripe.map_or(0, |stripe| stripe + 1)));
         }
-        if cursor.stripe == desk.parameters().stripes.count() {
+        if cursor.stripe == Some(desk.parameters().stripes.count()) {
             self.owing.remove(&sender);
             self.whole[sender] = true;
         }
@@ -123,14 +143,17 @@ impl Relaying {
 fn due_chunks<'a>(
     parameters: &Parameters,
     due: Cursor,
-    others: usize,
+    recipients: usize,
     body: &'a [u8],
 ) -> Option<std::slice::ChunksExact<'a, u8>> {
-    let stripe = parameters.stripes.get(due.stripe)?;
-    let body = body.strip_prefix(&(due.stripe as u32).to_le_bytes())?;
-    let body = body.strip_prefix(&(due.recipient as u32).to_le_bytes())?;
-    let chunks = body.chunks_exact(stripe.chunk_len());
-    let fits = (1..=others - due.recipient).contains(&chunks.len());
+    let (number, chunk_len) = match due.stripe {
+        Some(stripe) => (stripe as u32, parameters.stripes.get(stripe)?.chunk_len()),
+        None => (SEEDS, SEED_CHUNK_BYTES),
+    };
+    let body = body.strip_prefix(&number.to_le_bytes())?;
+    let body = body.strip_prefix(&(due.served as u32).to_le_bytes())?;
+    let chunks = body.chunks_exact(chunk_len);
+    let fits = (1..=recipients - due.served).contains(&chunks.len());
     (fits && chunks.remainder().is_empty()).then_some(chunks)
 }
 

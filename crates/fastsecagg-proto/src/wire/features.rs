@@ -119,3 +119,18 @@ pub fn read_offer(frame: Frame<'_>) -> Result<(Offer, Features), Error> {
     let offer = take(&mut rest).ok_or_else(malformed)?;
     Ok((offer, Features::read(rest)?))
 }
+
+/// What follows the members of a key list. Its one feature has no body.
+pub(super) fn key_list_features(seeded: bool) -> Vec<u8> {
+    if !seeded {
+        return Vec::new();
+    }
+    to_bytes(&Vec::from_iter(Feature::new("seeded", Some(&()))))
+}
+
+/// Whether shares are seeded. The server names no feature here that a member has not advertised.
+pub(super) fn read_key_list_features(bytes: &[u8]) -> Option<bool> {
+    [false, true]
+        .into_iter()
+        .find(|&seeded| key_list_features(seeded) == bytes)
+}

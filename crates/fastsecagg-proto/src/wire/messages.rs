@@ -6,6 +6,8 @@
 use fastsecagg_tensor::{Error, Schema, TensorSpec};
 use serde::{Deserialize, Serialize};
 
+use super::features::{key_list_features, read_key_list_features};
+use super::fields::{take, to_bytes};
 use super::{Kind, Message, Signature};
 
 macro_rules! records {
@@ -44,7 +46,6 @@ records! {
     Accept {}
     Advertise { context: [u8; 32], advert: Advert }
     Advert { key: [u8; 32], nonce: [u8; 16], fast_aes: bool, signature: Option<Signature> }
-    KeyList { cipher: u8, context: [u8; 32], members: Vec<Member> }
     Member { position: u32, name: String, advert: Advert }
     Survivors { bitmap: Vec<u8> }
     Done { error_bound: Option<f64> }
@@ -81,7 +82,31 @@ macro_rules! messages {
     )*};
 }
 
-messages!(Hello Welcome Join Offer Accept Advertise KeyList Survivors Done Leave Dismiss Fetch Columns);
+messages!(Hello Welcome Join Offer Accept Advertise Survivors Done Leave Dismiss Fetch Columns);
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct KeyList {
+    pub cipher: u8,
+    pub context: [u8; 32],
+    pub members: Vec<Member>,
+    /// A feature of version 2, which follows the fields.
+    #[serde(skip)]
+    pub seeded: bool,
+}
+
+impl Message for KeyList {
+    const KIND: Kind = Kind::KeyList;
+
+    fn encode(&self) -> Vec<u8> {
+        [to_bytes(self), key_list_features(self.seeded)].concat()
+    }
+
+    fn decode(mut body: &[u8]) -> Option<Self> {
+        let mut list: Self = take(&mut body)?;
+        list.seeded = read_key_list_features(body)?;
+        Some(list)
+    }
+}
 
 impl TensorEntry {
     pub fn list(schema: &Schema) -> Vec<Self> {

@@ -3,7 +3,7 @@
 mod features;
 mod fields;
 mod messages;
-pub(crate) mod nonce;
+mod nonce;
 mod text;
 
 use serde::Serialize;
@@ -15,9 +15,11 @@ use crate::{Dismissal, Error};
 pub use features::{BaseEntry, Features, Patterns, read_offer};
 pub(crate) use fields::{from_bytes, to_bytes};
 pub use messages::*;
+pub use nonce::{Claim, Traits, claim};
 pub use text::{check_name, printable};
 
-/// The highest protocol version that this release speaks. It adds [`Features`] and three messages.
+/// The highest protocol version that this release speaks. It adds [`Features`], three
+/// messages, seeded shares and kept secrets.
 pub const VERSION: u16 = 2;
 /// The lowest.
 pub const FIRST_VERSION: u16 = 1;
@@ -32,6 +34,8 @@ const CHECKSUM_BYTES: usize = 4;
 pub const OVERHEAD_BYTES: usize = HEADER_BYTES + CHECKSUM_BYTES;
 /// The stripe and the first recipient, before the chunks of a `Shares` frame.
 pub(crate) const SHARES_HEADER_BYTES: usize = 8;
+/// In place of the stripe, in a `Shares` frame whose chunks are seeds.
+pub const SEEDS: u32 = u32::MAX;
 /// The sender's index, before each record of a `Relay` or `Confirmations` frame.
 pub(crate) const SENDER_BYTES: usize = 4;
 /// The longest frame without bulk data or a list in it.
@@ -101,9 +105,19 @@ pub trait Message: Serialize + DeserializeOwned {
     /// Its kind.
     const KIND: Kind;
 
+    /// The frame's body.
+    fn encode(&self) -> Vec<u8> {
+        to_bytes(self)
+    }
+
+    /// `None` unless the body is exactly one message.
+    fn decode(body: &[u8]) -> Option<Self> {
+        from_bytes(body)
+    }
+
     /// The whole frame.
     fn to_frame(&self, id: AggregationId) -> Vec<u8> {
-        frame(Self::KIND, id, &to_bytes(self))
+        frame(Self::KIND, id, &self.encode())
     }
 }
 
@@ -216,7 +230,7 @@ impl<'a> Frame<'a> {
             self.kind,
             M::KIND
         );
-        from_bytes(self.body)
+        M::decode(self.body)
             .ok_or_else(|| Error::Protocol(format!("a {:?} message is malformed", M::KIND)))
     }
 

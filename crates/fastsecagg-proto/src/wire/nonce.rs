@@ -1,34 +1,69 @@
-//! The advert's nonce, whose last five bytes say how its client rounds.
+//! The advert's nonce, which in version 2 says what its client can do and what it holds.
 //!
-//! Version 1 has no field for that. In the nonce it is signed, it reaches the server over any
-//! transport, and peers of release 0.1 take it for random. No privacy rests on it: the server only
-//! words its error bound and its warning by it.
+//! Version 1 has no field for that. In the nonce it is signed, it reaches the server and the peers
+//! over any transport, and release 0.1 takes it for random. No privacy rests on it being true.
 
 use fastsecagg_tensor::codec::Rounding;
 use rand::{CryptoRng, RngExt};
+
+use crate::crypto::{Transcript, digest};
 
 /// A wholly random nonce has this by a chance of 2^-32.
 const MARK: [u8; 4] = *b"WGHT";
 const SPREADS_FLOAT16: u8 = 1;
 const SPREADS_BFLOAT16: u8 = 2;
+const TAKES_SEEDS: u8 = 4;
+const HAS_CLAIM: u8 = 8;
 
-/// Eleven fresh bytes, the mark, and the flags.
-pub(crate) fn draw(rounding: Rounding, rng: &mut impl CryptoRng) -> [u8; 16] {
-    let mut nonce: [u8; 16] = rng.random();
-    nonce[11..15].copy_from_slice(&MARK);
-    nonce[15] = u8::from(rounding.spreads_float16) * SPREADS_FLOAT16
-        + u8::from(rounding.spreads_bfloat16) * SPREADS_BFLOAT16;
-    nonce
+/// Names the aggregation from which a client has kept its secrets.
+pub type Claim = [u8; 11];
+
+/// The claim of a client that was in the key list with this transcript.
+pub fn claim(transcript: &Transcript) -> Claim {
+    let digest = digest("claim", &[&transcript.0]);
+    std::array::from_fn(|index| digest[index])
 }
 
-/// What a nonce says of its client.
-pub(crate) fn rounding(nonce: &[u8; 16]) -> Rounding {
-    if nonce[11..15] != MARK {
-        return Rounding::default();
+/// What a nonce says of its client. The default is what release 0.1 says.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Traits {
+    /// The server only words its error bound and its warning by this.
+    pub rounding: Rounding,
+    /// Whether it can send and receive seeded shares.
+    pub takes_seeds: bool,
+    /// A client that makes one has a fresh key, so its advert needs no other freshness.
+    pub claim: Option<Claim>,
+}
+
+impl Traits {
+    /// Eleven bytes that are the claim or else fresh, the mark, and the flags.
+    pub fn to_nonce(self, rng: &mut impl CryptoRng) -> [u8; 16] {
+        let mut nonce: [u8; 16] = rng.random();
+        if let Some(claim) = &self.claim {
+            nonce[..11].copy_from_slice(claim);
+        }
+        nonce[11..15].copy_from_slice(&MARK);
+        nonce[15] = u8::from(self.rounding.spreads_float16) * SPREADS_FLOAT16
+            + u8::from(self.rounding.spreads_bfloat16) * SPREADS_BFLOAT16
+            + u8::from(self.takes_seeds) * TAKES_SEEDS
+            + u8::from(self.claim.is_some()) * HAS_CLAIM;
+        nonce
     }
-    Rounding {
-        weighs_first: true,
-        spreads_float16: nonce[15] & SPREADS_FLOAT16 != 0,
-        spreads_bfloat16: nonce[15] & SPREADS_BFLOAT16 != 0,
+
+    /// Any sixteen bytes are a valid nonce.
+    pub fn of(nonce: &[u8; 16]) -> Self {
+        if nonce[11..15] != MARK {
+            return Self::default();
+        }
+        let has = |flag: u8| nonce[15] & flag != 0;
+        Self {
+            rounding: Rounding {
+                weighs_first: true,
+                spreads_float16: has(SPREADS_FLOAT16),
+                spreads_bfloat16: has(SPREADS_BFLOAT16),
+            },
+            takes_seeds: has(TAKES_SEEDS),
+            claim: nonce.first_chunk().copied().filter(|_| has(HAS_CLAIM)),
+        }
     }
 }

@@ -1,15 +1,11 @@
 //! A server that lies: our own state machine, with its frames rewritten on their way out.
 //! Where an attack works in open mode, the same test shows the leak, so we know that it can fail.
 
-use fastsecagg_proto::crypto::{
-    ChunkLabel, KeyPair, PairSecret, Route, SALT_BYTES, TAG_BYTES, Transcript, advert_statement,
-    digest,
-};
-use fastsecagg_proto::driver::Sizes;
+use fastsecagg_proto::crypto::{KeyPair, SALT_BYTES, TAG_BYTES, advert_statement, digest};
 use fastsecagg_proto::wire::{
     self, Frame, Geometry, KeyList, Kind, Member, Message, Offer, Survivors,
 };
-use fastsecagg_proto::{Cipher, Client, ClientSettings, Context, Phase, Plan, Settings};
+use fastsecagg_proto::{Cipher, Context, Phase, Plan, Settings};
 use fastsecagg_tensor::Tensors;
 use fastshare_core::{Field, Scheme};
 
@@ -46,7 +42,7 @@ fn table(roster_mode: bool) -> Table {
 }
 
 /// Changes the next message of this type that a client will hear.
-fn rewrite<M: Message>(player: &mut Player, change: impl FnOnce(&mut M)) -> Vec<u8> {
+pub fn rewrite<M: Message>(player: &mut Player, change: impl FnOnce(&mut M)) -> Vec<u8> {
     let bytes = player
         .down
         .iter_mut()
@@ -101,59 +97,16 @@ fn field(plan: &Plan) -> Field {
     Field::new(plan.primes()[0][0]).unwrap()
 }
 
-/// Puts the server's own keys in the victim's key list, and reads what the victim seals for them.
-fn swap_keys(roster_mode: bool) -> Result<Vec<i32>, String> {
+/// What a server reads of the victim's update by swapping keys.
+fn swap_keys(roster_mode: bool, seeded: bool) -> Result<Vec<i32>, String> {
     let mut table = table(roster_mode);
-    let offer = offer_digest(&table.players[VICTIM].down[0]);
-    table.run_to(Phase::Shares);
-    let (members, pair) = (members(&mut table), |index: usize| {
-        KeyPair::new(&[index as u8 + 1; 32])
-    });
-    let victim = index_of(&members, VICTIM);
-    let others = || (0..N).filter(|&index| index != victim);
-    let forged = rewrite(&mut table.players[VICTIM], |list: &mut KeyList| {
-        others().for_each(|index| list.members[index].advert.key = pair(index).public());
-    });
-    table.clients_listen();
-    let player = &table.players[VICTIM];
-    let Some(upload) = player.frames(Kind::Shares).pop() else {
-        return Err(player.complaint());
-    };
-
-    let (transcript, field) = (
-        Transcript::new(&offer, Frame::parse(&forged).unwrap().body),
-        field(&table.plan),
-    );
+    let overheard = crate::eavesdrop::swap_keys(&mut table, seeded)?;
     let mut shares = vec![None; N];
-    for (index, chunk) in
-        others().zip(Frame::parse(upload).unwrap().body[8..].chunks(table.plan.chunk_sizes()[0]))
-    {
-        let secret = PairSecret::new(&pair(index).agree(&members[victim].advert.key).unwrap());
-        let key = secret.share_key(
-            Cipher::Aes256Gcm,
-            &transcript,
-            Route {
-                sender: victim,
-                recipient: index,
-            },
-            &chunk[..SALT_BYTES],
-        );
-        let mut text = vec![0; chunk.len() - SALT_BYTES - TAG_BYTES];
-        assert!(key.open(
-            ChunkLabel {
-                stripe: 0,
-                last: true
-            },
-            &chunk[SALT_BYTES..],
-            &mut text
-        ));
-        shares[members[index].position as usize] = field.sum_packed(&[&text], BLOCKS).ok();
+    for share in &overheard {
+        shares[share.position] = Some(&share.stripes[0][..]);
     }
-    let shares: Vec<_> = shares.iter().map(Option::as_deref).collect();
-    let secrets = Scheme::new(*table.plan.layout(), field)
-        .unwrap()
-        .reconstruct(&shares, LENGTH + 2)
-        .unwrap();
+    let scheme = Scheme::new(*table.plan.layout(), field(&table.plan)).unwrap();
+    let secrets = scheme.reconstruct(&shares, LENGTH + 2).unwrap();
     Ok(secrets[1..=LENGTH]
         .iter()
         .map(|&secret| secret as i32)
@@ -162,8 +115,10 @@ fn swap_keys(roster_mode: bool) -> Result<Vec<i32>, String> {
 
 #[test]
 fn swapped_keys_leak_in_open_mode_and_are_refused_in_roster_mode() {
-    assert_eq!(swap_keys(false), Ok(input(VICTIM)));
-    assert!(swap_keys(true).unwrap_err().contains("not signed"));
+    for seeded in [false, true] {
+        assert_eq!(swap_keys(false, seeded), Ok(input(VICTIM)));
+        assert!(swap_keys(true, seeded).unwrap_err().contains("not signed"));
+    }
 }
 
 #[test]
@@ -209,15 +164,10 @@ fn malformed_key_lists_are_refused() {
     assert_withholds(&table.players[VICTIM], Kind::Shares, "low order");
 }
 
-/// Runs one honest aggregation by clients who keep their key pairs, and opens a second with the
+/// Runs one honest aggregation by clients who keep their secrets, and opens a second with the
 /// same id and offer. Also returns what the victim heard in the first.
 fn repeated_aggregation() -> (Table, Vec<Vec<u8>>) {
     let mut table = table(true);
-    for (index, player) in table.players.iter_mut().enumerate() {
-        let mut keeping = ClientSettings::member(identity(index), roster(N)).unwrap();
-        keeping.rekey_every = 2;
-        player.client = Client::new(keeping);
-    }
     let mut heard = Vec::new();
     for phase in [Phase::Shares, Phase::Confirmation] {
         table.run_to(phase);
@@ -245,29 +195,6 @@ fn old_shares_do_not_open() {
     table.players[VICTIM].down = heard[1..].to_vec().into();
     table.clients_listen();
     assert_withholds(&table.players[VICTIM], Kind::Confirm, "does not open");
-}
-
-#[test]
-fn key_pairs_are_kept_for_their_window_and_no_longer() {
-    let key = |table: &Table| {
-        Frame::parse(table.players[0].frames(Kind::Advertise)[0])
-            .unwrap()
-            .read::<wire::Advertise>()
-            .unwrap()
-            .advert
-            .key
-    };
-    let (mut table, heard) = repeated_aggregation();
-    let first = Frame::parse(&heard[0])
-        .unwrap()
-        .read::<KeyList>()
-        .unwrap()
-        .members;
-    let sum = table.finish().unwrap().tensors;
-    assert_eq!(key(&table), first[index_of(&first, 0)].advert.key);
-    table.restart(5);
-    assert_eq!(table.run().unwrap().tensors, sum);
-    assert_ne!(key(&table), first[index_of(&first, 0)].advert.key);
 }
 
 #[test]
@@ -326,6 +253,7 @@ fn different_parameters_release_nothing() {
         cipher: 2,
         context: advertised(0).context,
         members: members.collect(),
+        seeded: true,
     };
     let frame = list.to_frame(Frame::parse(&table.players[0].up[1]).unwrap().id);
     for player in &mut table.players {
@@ -552,7 +480,7 @@ fn a_session_resumed_twice_repeats_no_key() {
         .iter()
         .map(|frame| &Frame::parse(frame).unwrap().body[8..8 + SALT_BYTES])
         .collect();
-    assert_ne!(salts[0], salts[1]);
+    assert_ne!(salts.first(), salts.last());
     for cut in 0..saved.len() {
         assert!(player.client.resume(&saved[..cut]).is_err());
     }

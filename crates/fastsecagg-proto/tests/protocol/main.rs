@@ -3,10 +3,13 @@
 mod cases;
 mod checks;
 mod dishonest;
+mod eavesdrop;
 mod identities;
+mod kept;
 mod limits;
 mod masks;
 mod released;
+mod seeded;
 mod simulation;
 mod table;
 mod wire;

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastsecagg_proto::wire::Kind;
-use fastsecagg_proto::{Cipher, DropCause, Phase, Plan, Settings};
+use fastsecagg_proto::{Cipher, Client, DropCause, Phase, Plan, Settings, driver};
 use fastsecagg_tensor::{Tensor, Tensors};
 use fastshare_core::LayoutKind;
-use rand::seq::{IndexedRandom, index};
+use rand::seq::{IndexedMutRandom, IndexedRandom, index};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
 
@@ -67,6 +67,7 @@ fn stages() -> Vec<(Arc<Plan>, Vec<Vec<u8>>)> {
             let mut settings = Settings::new(clients, update(0, clients, length, 0).schema());
             (settings.dropouts, settings.layout, settings.share_result) =
                 (Some(dropouts), Some(layout), clients % 2 == 1);
+            settings.privacy = (clients == 7).then_some(2);
             settings.roster = roster_mode.then(|| roster(clients));
             settings.cipher = (clients == 5).then_some(Cipher::ChaCha20Poly1305);
             let mut earlier = Table::new(
@@ -89,6 +90,17 @@ fn simulate((plan, stale): &(Arc<Plan>, Vec<Vec<u8>>), seed: u64) -> bool {
         seed,
     );
     let mut rng = StdRng::seed_from_u64(!seed);
+    // A third of the schedules have a client of version 1, and half follow a whole aggregation.
+    if rng.random_bool(1.0 / 3.0) {
+        let player = table.players.choose_mut(&mut rng).unwrap();
+        let mut settings = player.client.settings().clone();
+        driver::limit_to_version_1(&mut settings);
+        player.client = Client::new(settings);
+    }
+    if rng.random_bool(0.5) {
+        table.run().unwrap();
+        table.restart(!seed);
+    }
     // A fault strikes a client's link after so many frames, in either direction.
     let mut faults = vec![None; clients];
     let (faulty, benign) = (

@@ -157,7 +157,7 @@ class Client:
         min_clients: int | None = None,
         min_privacy: int | None = None,
         max_dropouts: int | None = None,
-        rekey_every: int = 1,
+        rekey_every: int = 100,
         connect_timeout: float = 60.0,
         wait_timeout: float = 3600.0,
         state_dir: Path | None = None,

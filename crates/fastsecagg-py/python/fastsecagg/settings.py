@@ -41,11 +41,15 @@ class Settings:
     only: Sequence[str] = ()
     exclude: Sequence[str] = ()
     tensor_range: Mapping[str, float] | None = None
+    max_error: float | None = None
+    expected_weight: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("bits", "int_range", "max_weight", "privacy", "dropouts"):
+        for name in ("bits", "int_range", "max_weight", "privacy", "dropouts", "expected_weight"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole(name, value))
+        if self.max_error is not None and self.bits != Settings.bits:
+            raise SettingsError("`max_error` chooses the bits; give it or `bits`")
         for name in ("only", "exclude"):
             object.__setattr__(self, name, patterns(getattr(self, name)))
         for name in ("join_timeout", "round_timeout"):

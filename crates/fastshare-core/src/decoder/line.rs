@@ -15,7 +15,7 @@ use crate::transform::Transform;
 use crate::{Field, Scheme};
 
 /// What all lines of an axis have in common. Their root `w` has order `axis.length`.
-pub(super) struct LineCode {
+pub(crate) struct LineCode {
     axis: Axis,
     transform: Transform,
     /// From the coefficients of `g` to those of `x * g'(x)`.
@@ -31,7 +31,7 @@ struct LocatorFactors {
 }
 
 /// The part of mending a line that depends on which of its places are erased.
-pub(super) struct Repair {
+pub(crate) struct Repair {
     /// From the line's shares to the values of `g`. An erased row may hold anything: its factor
     /// is zero.
     gather: Vec<Move>,

@@ -7,7 +7,7 @@ use crate::packing::Packer;
 use crate::simd::kernel;
 use crate::tile::{Row, TILE_BLOCKS, Tile, columns};
 use crate::{Error, Field, Layout, Peeler, Scheme};
-use line::{LineCode, Repair};
+pub(crate) use line::{LineCode, Repair};
 use moves::{Move, apply};
 
 /// The decoding schedule for one set of shares, worked out once and applied to every block.
@@ -134,7 +134,7 @@ impl<'a> Decoder<'a> {
 }
 
 /// The positions that are not listed, in rising order. Refuses repeats and unknown positions.
-fn erased_positions(scheme: &Scheme, positions: &[usize]) -> Result<Vec<usize>, Error> {
+pub(crate) fn erased_positions(scheme: &Scheme, positions: &[usize]) -> Result<Vec<usize>, Error> {
     let length = scheme.layout.length();
     let mut held = vec![false; length];
     for &position in positions {

@@ -91,8 +91,8 @@ pub struct ClientFlags {
     /// A file or text, such as the global model, that all clients must agree on
     #[arg(long, value_name = "FILE|TEXT", help_heading = "Trust")]
     pub context: Option<String>,
-    /// Keep one key pair for K aggregations. A stolen key then opens all K
-    #[arg(long, value_name = "K", default_value_t = 1, help_heading = "Trust")]
+    /// Agree keys anew at least every K aggregations. Stolen memory opens up to K - 1 later ones
+    #[arg(long, value_name = "K", default_value_t = 100, help_heading = "Trust")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     rekey_every: u32,
     /// Where the ledger of sent updates is kept [default in roster mode: ~/.local/state/fastsecagg]

@@ -101,8 +101,8 @@ fn announce(plan: &Plan, settings: &Settings) {
         "each client will send {} of shares",
         units::bytes(plan.upload_bytes() as f64)
     );
-    if settings.auto_range {
-        // A bound for any result would be that of values in the millions.
+    if settings.auto_range || settings.max_error.is_some() {
+        // A bound for any result would be that of values in the millions, or of the least weight.
         tracing::info!(
             "floats are rounded to steps of {:.2e}; each result states its error bound",
             encoding.step()

@@ -61,7 +61,7 @@ pub(super) struct State {
     refusals: u32,
     /// Who did not come to the current aggregation, once Round 0 has ended.
     pub absent: Vec<String>,
-    /// About the latest bad edit of the roster, until it is taken.
+    /// About a bad edit of the roster or an imprecise result, until it is taken.
     pub warning: Option<String>,
 
     /// By age, since numbers only rise.

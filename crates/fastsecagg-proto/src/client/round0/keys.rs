@@ -1,70 +1,59 @@
-//! The client's X25519 pair, which it may keep for several aggregations.
+//! The client's keys: a fresh X25519 pair for each aggregation, and the pair secrets that it has
+//! carried forward from its last one.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rand::CryptoRng;
+use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::crypto::{KeyPair, PairSecret};
+use crate::wire::Claim;
 
-/// Secrets with peers, by their public keys.
-pub(in crate::client) type Secrets = HashMap<[u8; 32], PairSecret>;
-
-/// A key pair, and its secrets with the peers of its latest aggregation.
+/// What a client takes into Round 0.
 pub(in crate::client) struct Keyring {
     pub pair: KeyPair,
-    known: Mutex<Secrets>,
+    pub kept: Option<Arc<Kept>>,
 }
 
-impl Keyring {
-    pub fn new(secret: &[u8; 32]) -> Self {
-        Self {
-            pair: KeyPair::new(secret),
-            known: Mutex::default(),
-        }
+/// The next secret with each member of the last key list. None of them opens anything of that
+/// aggregation or an earlier one.
+#[derive(Clone, Serialize, Deserialize)]
+pub(in crate::client) struct Kept {
+    pub claim: Claim,
+    /// The aggregations since this client last agreed a key with every peer, that one included.
+    pub age: u32,
+    pub peers: HashMap<String, KeptPeer>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(in crate::client) struct KeptPeer {
+    pub secret: PairSecret,
+    /// In roster mode, the identity that signed the key which this secret goes back to.
+    pub identity: Option<[u8; 32]>,
+}
+
+/// Where a session leaves its next secrets for the client's next session.
+#[derive(Clone, Default)]
+pub(in crate::client) struct Keeper(Arc<Mutex<Option<Arc<Kept>>>>);
+
+impl Keeper {
+    fn slot(&self) -> MutexGuard<'_, Option<Arc<Kept>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn generate(rng: &mut impl CryptoRng) -> Self {
+    /// Wipes the earlier secrets, once no session in Round 0 has them any more.
+    pub fn replace(&self, kept: Option<Kept>) {
+        *self.slot() = kept.map(Arc::new);
+    }
+
+    pub fn keyring(&self, rng: &mut impl CryptoRng) -> Keyring {
         let mut secret = Zeroizing::new([0; 32]);
         rng.fill_bytes(&mut *secret);
-        Self::new(&secret)
-    }
-
-    pub fn public(&self) -> [u8; 32] {
-        self.pair.public()
-    }
-
-    /// Replaces the remembered secrets, and returns the former ones.
-    pub fn exchange_known(&self, secrets: Secrets) -> Secrets {
-        let mut known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
-        std::mem::replace(&mut known, secrets)
-    }
-}
-
-/// A key pair between aggregations, if it is to be used again.
-#[derive(Default)]
-pub(in crate::client) struct KeptKeys(Option<Kept>);
-
-struct Kept {
-    keyring: Arc<Keyring>,
-    /// At least 1.
-    uses_left: u32,
-}
-
-impl KeptKeys {
-    /// The pair for the next aggregation. After its last use only that session holds it.
-    pub fn next(&mut self, rekey_every: u32, rng: &mut impl CryptoRng) -> Arc<Keyring> {
-        let Kept { keyring, uses_left } = self.0.take().unwrap_or_else(|| Kept {
-            keyring: Arc::new(Keyring::generate(rng)),
-            uses_left: rekey_every.max(1),
-        });
-        if uses_left > 1 {
-            self.0 = Some(Kept {
-                keyring: keyring.clone(),
-                uses_left: uses_left - 1,
-            });
+        Keyring {
+            pair: KeyPair::new(&secret),
+            kept: self.slot().clone(),
         }
-        keyring
     }
 }

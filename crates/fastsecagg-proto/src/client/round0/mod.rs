@@ -3,7 +3,7 @@
 //! - **Receives** `Offer`.
 //! - **Checks** the terms (A1), its own policy (A2), the context (A4), the limits (A5), and only
 //!   then its update (A6). A3, the iteration's number, is the driver's.
-//! - **Sends** `Accept`, and `Advertise` with an X25519 key and a fresh nonce, signed in roster mode.
+//! - **Sends** `Accept`, and `Advertise` with a fresh X25519 key and a nonce, signed in roster mode.
 
 mod base;
 mod keys;
@@ -23,7 +23,7 @@ use crate::error::ensure;
 use crate::plan::Parameters;
 use crate::wire::{self, Accept, Advert, Advertise, AggregationId, Frame, Message, printable};
 use crate::{Context, Error, Plan};
-pub(super) use keys::{KeptKeys, Keyring};
+pub(super) use keys::{Keeper, Kept, KeptPeer, Keyring};
 pub use limits::{Answered, Limits, MOST_ANSWERS, ValueLimits};
 
 /// A server's offer that meets this client's policy.
@@ -41,7 +41,7 @@ pub struct Offer {
 pub(super) struct Advertised {
     pub input: Input,
     pub sent: Advertise,
-    pub keyring: Arc<Keyring>,
+    pub keyring: Keyring,
 }
 
 fn invalid(error: impl std::fmt::Display) -> Error {
@@ -131,12 +131,17 @@ impl Advertised {
         seat: &mut Seat,
         input: Input,
         context: Context,
-        keyring: Arc<Keyring>,
+        keyring: Keyring,
         rng: &mut impl CryptoRng,
     ) -> Self {
+        let traits = wire::Traits {
+            rounding: input.rounding,
+            takes_seeds: !seat.settings.speaks_version_1,
+            claim: keyring.kept.as_ref().map(|kept| kept.claim),
+        };
         let mut advert = Advert {
-            key: keyring.public(),
-            nonce: wire::nonce::draw(input.rounding, rng),
+            key: keyring.pair.public(),
+            nonce: traits.to_nonce(rng),
             fast_aes: has_fast_aes(),
             signature: None,
         };

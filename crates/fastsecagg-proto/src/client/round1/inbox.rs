@@ -5,27 +5,36 @@ use std::ops::Range;
 
 use super::Peers;
 use super::texts::{Spare, Texts};
-use crate::crypto::{ChunkLabel, ShareKey};
+use crate::crypto::{ChunkLabel, SALT_BYTES, SEED_CHUNK_BYTES, SeedKey, ShareKey};
 use crate::plan::Parameters;
 use crate::stripes::Stripe;
 use crate::wire::{Frame, SENDER_BYTES};
 use crate::{Error, parallel};
 
 pub(in crate::client) struct Inbox {
-    /// Every member's text for the first stripe, then for the second, and so on.
+    /// Every slot's text for the first stripe, then for the second, and so on.
     pub texts: Texts,
-    /// By index in the key list. This client's own entry is unused.
+    /// One for each member whose share is not seeded. The first is this client's own.
+    pub slots: usize,
+    /// By index in the key list.
     pub senders: Vec<Sender>,
 }
 
-#[derive(Clone, Default)]
-pub(in crate::client) struct Sender {
-    /// Known from its first chunk, which has its salt.
-    key: Option<ShareKey>,
-    /// The stripes that have come from it.
-    pub stripes: usize,
-    /// Whether one of its chunks did not open. That matters only if it ends up in C1.
-    pub garbled: bool,
+/// What has come from one member.
+pub(in crate::client) enum Sender {
+    Own,
+    Sealed {
+        slot: usize,
+        /// Known from its first chunk, which has its salt.
+        key: Option<ShareKey>,
+        /// The stripes that have come from it.
+        stripes: usize,
+        /// Whether one of its chunks did not open. That matters only if it ends up in C1.
+        garbled: bool,
+    },
+    AwaitedSeed,
+    /// `None` if its tag was wrong.
+    Seed(Option<SeedKey>),
 }
 
 /// A chunk that is due, and not yet opened.
@@ -44,27 +53,46 @@ struct Opening<'a> {
 
 impl Inbox {
     pub fn new(parameters: &Parameters, peers: &Peers, spare: &Spare) -> Result<Self, Error> {
-        // Sized for N, so that it can be used again whatever C0 is. Only the first |C0| shares'
-        // worth is ever written, and that is what summing wipes.
+        let mut senders = Vec::with_capacity(peers.members.len());
+        let mut slots = 1;
+        for index in 0..peers.members.len() {
+            if index == peers.me {
+                senders.push(Sender::Own);
+            } else if peers.seeding.is_seeded(index, peers.me) {
+                senders.push(Sender::AwaitedSeed);
+            } else {
+                senders.push(Sender::Sealed {
+                    slot: slots,
+                    key: None,
+                    stripes: 0,
+                    garbled: false,
+                });
+                slots += 1;
+            }
+        }
+        // Sized for N, so that it can be used again whatever C0 is. Only the slots are ever
+        // written, and they are what summing wipes.
+        let most_slots = parameters.clients() - peers.seeding.count();
         Ok(Self {
-            texts: spare.take(parameters.stripes.share_bytes() * parameters.clients())?,
-            senders: vec![Sender::default(); peers.members.len()],
+            texts: spare.take(parameters.stripes.share_bytes() * most_slots)?,
+            slots,
+            senders,
         })
     }
 
     /// Whether nothing has come from anyone else.
     pub fn is_empty(&self) -> bool {
-        self.senders.iter().all(|sender| sender.stripes == 0)
+        let is_silent = |sender: &Sender| {
+            matches!(
+                sender,
+                Sender::Own | Sender::AwaitedSeed | Sender::Sealed { stripes: 0, .. }
+            )
+        };
+        self.senders.iter().all(is_silent)
     }
 
-    fn place(&self, stripe: &Stripe<'_>, member: usize) -> Range<usize> {
-        let start = stripe.bytes.start * self.senders.len() + member * stripe.bytes.len();
-        start..start + stripe.bytes.len()
-    }
-
-    pub fn own_text(&mut self, peers: &Peers, stripe: &Stripe<'_>) -> &mut [u8] {
-        let place = self.place(stripe, peers.me);
-        &mut self.texts.buffer[place]
+    pub fn own_text(&mut self, stripe: &Stripe<'_>) -> &mut [u8] {
+        &mut self.texts.buffer[place(stripe, self.slots, 0)]
     }
 
     pub(super) fn receive(
@@ -77,14 +105,12 @@ impl Inbox {
         for frame in frames {
             let mut records = frame.body;
             loop {
-                let chunk = self
-                    .next_chunk(parameters, peers, &mut records)
+                self.take_record(parameters, peers, &mut records, &mut chunks)
                     .ok_or_else(|| {
                         Error::Protocol(
                             "a Relay message is malformed, or has a share that is not due".into(),
                         )
                     })?;
-                chunks.push(chunk);
                 if records.is_empty() {
                     break;
                 }
@@ -94,34 +120,47 @@ impl Inbox {
         Ok(())
     }
 
-    /// Check C: the sender is another member, and has a stripe left to send. A chunk does not say
-    /// which stripe it is. It is opened as the next one, so any other order fails its tag.
-    fn next_chunk<'a>(
+    /// Check C: the sender is another member, and has a seed or a stripe left to send. A chunk does
+    /// not say which stripe it is. It is opened as the next one, so any other order fails its tag.
+    fn take_record<'a>(
         &mut self,
         parameters: &Parameters,
         peers: &Peers,
         records: &mut &'a [u8],
-    ) -> Option<Sealed<'a>> {
+        chunks: &mut Vec<Sealed<'a>>,
+    ) -> Option<()> {
         let index =
             u32::from_le_bytes(records.split_off(..SENDER_BYTES)?.try_into().ok()?) as usize;
-        if index == peers.me {
-            return None;
+        let route = peers.route_from(index);
+        let uses = parameters.stripes.count();
+        match self.senders.get_mut(index)? {
+            Sender::Own | Sender::Seed(_) => return None,
+            sender @ Sender::AwaitedSeed => {
+                let (salt, tag) = records.split_off(..SEED_CHUNK_BYTES)?.split_at(SALT_BYTES);
+                let authentic =
+                    peers
+                        .share_key(route, salt, 1)
+                        .open(ChunkLabel::SEED, tag, &mut []);
+                *sender = Sender::Seed(authentic.then(|| peers.seed_key(route, salt, uses)));
+            }
+            Sender::Sealed {
+                slot, key, stripes, ..
+            } => {
+                let stripe = parameters.stripes.get(*stripes)?;
+                let (salt, bytes) = records
+                    .split_off(..stripe.chunk_len())?
+                    .split_at(stripe.salt_len());
+                key.get_or_insert_with(|| peers.share_key(route, salt, uses));
+                *stripes += 1;
+                chunks.push(Sealed {
+                    sender: index,
+                    label: stripe.label(),
+                    place: place(&stripe, self.slots, *slot),
+                    bytes,
+                });
+            }
         }
-        let sender = self.senders.get_mut(index)?;
-        let stripe = parameters.stripes.get(sender.stripes)?;
-        let (salt, bytes) = records
-            .split_off(..stripe.chunk_len())?
-            .split_at(stripe.salt_len());
-        sender
-            .key
-            .get_or_insert_with(|| peers.key_from(index, salt));
-        sender.stripes += 1;
-        Some(Sealed {
-            sender: index,
-            label: stripe.label(),
-            place: self.place(&stripe, index),
-            bytes,
-        })
+        Some(())
     }
 
     /// Decrypts chunks straight into their places, and notes the senders of those that do not open.
@@ -139,16 +178,24 @@ impl Inbox {
             openings.push(Opening { chunk, text });
         }
 
-        let culprit = |Opening { chunk, text }| {
-            let key = self.senders[chunk.sender].key.as_ref();
-            let authentic = key.is_some_and(|key| key.open(chunk.label, chunk.bytes, text));
-            (!authentic).then_some(chunk.sender)
+        let culprit = |Opening { chunk, text }| match &self.senders[chunk.sender] {
+            Sender::Sealed { key: Some(key), .. } if key.open(chunk.label, chunk.bytes, text) => {
+                None
+            }
+            _ => Some(chunk.sender),
         };
         for sender in parallel::map(on_several_cores, openings, culprit)
             .into_iter()
             .flatten()
         {
-            self.senders[sender].garbled = true;
+            if let Sender::Sealed { garbled, .. } = &mut self.senders[sender] {
+                *garbled = true;
+            }
         }
     }
+}
+
+fn place(stripe: &Stripe<'_>, slots: usize, slot: usize) -> Range<usize> {
+    let start = stripe.bytes.start * slots + slot * stripe.bytes.len();
+    start..start + stripe.bytes.len()
 }

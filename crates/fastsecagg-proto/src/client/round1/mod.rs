@@ -1,10 +1,11 @@
 //! Round 1 on the client: share the update. Section 5.1 of `proto-spec.md`.
 //!
 //! - **Receives** `KeyList`, and then `Relay` frames with the other clients' shares.
-//! - **Checks** the key list (B1 to B5, in [`peers`]), and each relayed chunk (C, in [`inbox`]).
+//! - **Checks** the key list (B1 to B6, in [`peers`]), and each relayed chunk (C, in [`inbox`]).
 //! - **Sends** `Shares`: a FastShare share of its update for each other member, sealed under the
-//!   key of that pair ([`upload`]).
+//!   key of that pair ([`upload`]). For a seeded share it sends only the seed's salt.
 
+mod dealer;
 mod inbox;
 mod peers;
 mod texts;
@@ -15,8 +16,8 @@ use rand::CryptoRng;
 use super::{Advertised, Seat};
 use crate::Error;
 use crate::wire::Frame;
-pub(super) use inbox::Inbox;
-pub(super) use peers::Peers;
+pub(super) use inbox::{Inbox, Sender};
+pub(super) use peers::{Peers, check_seeding};
 pub(super) use texts::Spare;
 use upload::Upload;
 
@@ -51,7 +52,7 @@ impl Advertised {
             &peers,
             self.input,
             rng,
-        ));
+        )?);
         let inbox = Inbox::new(seat.offer.parameters(), &peers, &seat.spare)?;
         Ok(Uploading {
             upload,
@@ -64,9 +65,11 @@ impl Uploading {
     /// Shares the next stripes.
     pub fn step(mut self, seat: &mut Seat) -> Result<Uploaded, Error> {
         let Holding { peers, inbox } = &mut self.holding;
+        seat.outbox
+            .extend(self.upload.due_seeds(&seat.offer, peers));
         for shared in self.upload.step(&seat.offer, peers)? {
             inbox
-                .own_text(peers, &shared.stripe)
+                .own_text(&shared.stripe)
                 .copy_from_slice(&shared.own_text);
             seat.outbox.extend(shared.frames);
         }

@@ -1,19 +1,22 @@
-//! Checks B1 to B5: from the server's key list to a secret with every peer.
+//! Checks B1 to B6: from the server's key list to a secret with every peer.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
 use crate::client::Seat;
-use crate::client::round0::Keyring;
-use crate::crypto::{PairSecret, Route, ShareKey, Transcript, advert_statement};
+use crate::client::round0::{Kept, KeptPeer, Keyring};
+use crate::crypto::{PairSecret, Route, SeedKey, ShareKey, Transcript, advert_statement};
 use crate::error::ensure;
 use crate::plan::Parameters;
-use crate::wire::{Advertise, Frame, KeyList, Member, check_name};
+use crate::seeding::Seeding;
+use crate::wire::{self, Advertise, Frame, KeyList, Member, Traits, check_name};
 use crate::{Cipher, Error, parallel};
 
 /// From here on, key agreement takes long enough to be worth several cores.
 const MANY_PEERS: usize = 256;
+/// Up to this many peers, their expanded keys take a few megabytes at most.
+const MOST_PREPARED: usize = 2048;
 
 /// The set C0. Only [`Peers::verify`] makes one, so no share is sealed for an unchecked key.
 /// Its fields, in order, are part of the format of suspended sessions.
@@ -26,6 +29,8 @@ pub(in crate::client) struct Peers {
     pub members: Vec<Peer>,
     #[serde(with = "cipher_code")]
     cipher: Cipher,
+    #[serde(skip)]
+    pub seeding: Seeding,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -46,37 +51,68 @@ impl Peers {
         let cipher = check_header(&list, sent)?;
         check_members(&list.members, seat.offer.parameters())?;
         let me = find_own_advert(&list.members, seat.settings.name(), sent)?;
-
-        let known = keyring.exchange_known(Default::default());
-        let meet = |member: &Member| {
-            check_signature(seat, &list, member)?;
-            let secret = match known.get(&member.advert.key) {
-                Some(secret) => secret.clone(),
-                None => agree(keyring, member)?,
-            };
-            Ok(Peer {
-                name: member.name.clone(),
-                position: member.position as usize,
-                secret,
-            })
-        };
-        let many = list.members.len() >= MANY_PEERS;
-        let met = parallel::map(many, list.members.iter().collect(), meet);
-        let members: Vec<Peer> = met.into_iter().collect::<Result<_, Error>>()?;
-
-        if seat.settings.rekey_every > 1 {
-            let keys = list.members.iter().map(|member| member.advert.key);
-            let secrets = members.iter().map(|peer| peer.secret.clone());
-            keyring.exchange_known(keys.zip(secrets).collect());
-        }
+        let seeding = check_seeding(list.seeded, list.members.len(), seat.offer.parameters())?;
         // Every key is bound to this. Clients who were sent different lists share no key.
         let transcript = Transcript::new(&seat.offer.digest, frame.body);
-        Ok(Self {
+
+        let mut members = Vec::with_capacity(list.members.len());
+        let mut strangers = Vec::new();
+        for (index, member) in list.members.iter().enumerate() {
+            let kept = kept_secret(seat, keyring, member);
+            if kept.is_none() && index != me {
+                strangers.push(index);
+            }
+            members.push(Peer {
+                name: member.name.clone(),
+                position: member.position as usize,
+                secret: kept.cloned().unwrap_or_default(),
+            });
+        }
+        let earlier_age = match &keyring.kept {
+            Some(kept) if strangers.len() + 1 < members.len() => kept.age,
+            _ => 0,
+        };
+        let meet = |&index: &usize| {
+            check_signature(seat, &list, &list.members[index])?;
+            agree(keyring, &list.members[index])
+        };
+        let agreed = parallel::map(
+            strangers.len() >= MANY_PEERS,
+            strangers.iter().collect(),
+            meet,
+        );
+        for (&index, secret) in strangers.iter().zip(agreed) {
+            members[index].secret = secret?;
+        }
+
+        let peers = Self {
             me,
             transcript,
             members,
             cipher,
-        })
+            seeding,
+        };
+        let age = earlier_age.saturating_add(1);
+        seat.keeper
+            .replace((age < seat.settings.rekey_every).then(|| peers.move_forward(seat, age)));
+        Ok(peers)
+    }
+
+    fn move_forward(&self, seat: &Seat, age: u32) -> Kept {
+        // Made at its full size, so that growing leaves no copy of a secret behind.
+        let mut peers = HashMap::with_capacity(self.members.len());
+        for Peer { name, secret, .. } in self.others().map(|other| &self.members[other]) {
+            let kept = KeptPeer {
+                secret: secret.next(&self.transcript),
+                identity: identity_of(seat, name),
+            };
+            peers.insert(name.clone(), kept);
+        }
+        Kept {
+            claim: wire::claim(&self.transcript),
+            age,
+            peers,
+        }
     }
 
     /// Everyone else's index, in order.
@@ -98,21 +134,37 @@ impl Peers {
         }
     }
 
-    /// The key for shares to a peer, under this client's salt.
-    pub fn key_to(&self, recipient: usize, salt: &[u8]) -> ShareKey {
-        let secret = &self.members[recipient].secret;
-        secret.share_key(
-            self.cipher,
-            &self.transcript,
-            self.route_to(recipient),
-            salt,
-        )
+    fn secret_along(&self, route: Route) -> &PairSecret {
+        let peer = if route.sender == self.me {
+            route.recipient
+        } else {
+            route.sender
+        };
+        &self.members[peer].secret
     }
 
-    /// The key for shares from a peer, under that peer's salt.
-    pub fn key_from(&self, sender: usize, salt: &[u8]) -> ShareKey {
-        let secret = &self.members[sender].secret;
-        secret.share_key(self.cipher, &self.transcript, self.route_from(sender), salt)
+    /// The key for shares to or from a peer, under the sender's salt.
+    pub fn share_key(&self, route: Route, salt: &[u8], uses: usize) -> ShareKey {
+        let mut key =
+            self.secret_along(route)
+                .share_key(self.cipher, &self.transcript, route, salt);
+        self.prepare(&mut key, uses);
+        key
+    }
+
+    /// The key that stands for a seeded share to or from a peer.
+    pub fn seed_key(&self, route: Route, salt: &[u8], uses: usize) -> SeedKey {
+        let mut key = self
+            .secret_along(route)
+            .seed_key(self.cipher, &self.transcript, route, salt);
+        self.prepare(&mut key.0, uses);
+        key
+    }
+
+    fn prepare(&self, key: &mut ShareKey, uses: usize) {
+        if uses > 1 && self.members.len() <= MOST_PREPARED {
+            key.prepare();
+        }
     }
 
     pub fn blame(&self, sender: usize) -> Error {
@@ -166,12 +218,48 @@ fn check_members(members: &[Member], parameters: &Parameters) -> Result<(), Erro
     Ok(())
 }
 
-/// Check B3: this client's advert is there. Its fresh nonce is what makes the transcript new.
+/// Check B3: this client's advert is there. Its fresh key is what makes the transcript new.
 fn find_own_advert(members: &[Member], name: &str, sent: &Advertise) -> Result<usize, Error> {
     let is_own = |member: &Member| member.name == name && member.advert == sent.advert;
     members.iter().position(is_own).ok_or_else(|| {
         Error::Protocol("the key list lacks this client's own key: it is old or altered".into())
     })
+}
+
+/// Check B6: shares are seeded only where that leaves them as private as before.
+pub(in crate::client) fn check_seeding(
+    seeded: bool,
+    members: usize,
+    parameters: &Parameters,
+) -> Result<Seeding, Error> {
+    if !seeded {
+        return Ok(Seeding::default());
+    }
+    Seeding::new(&parameters.layout, members).ok_or_else(|| {
+        Error::Protocol(
+            "the key list asks for seeded shares, which its layout does not allow".into(),
+        )
+    })
+}
+
+fn identity_of(seat: &Seat, name: &str) -> Option<[u8; 32]> {
+    seat.settings.roster()?.key_of(name)
+}
+
+/// The secret that this client has kept for a member who makes the same claim, and whose line in
+/// the roster is still what it was.
+///
+/// It stands in for B4 and B5. Only that member can know it, and only by accepting this same key
+/// list can it derive a key from it. So a forged claim gets shares that nobody can open.
+fn kept_secret<'a>(seat: &Seat, keyring: &'a Keyring, member: &Member) -> Option<&'a PairSecret> {
+    let kept = keyring.kept.as_ref()?;
+    if Traits::of(&member.advert.nonce).claim != Some(kept.claim) {
+        return None;
+    }
+    let peer = kept.peers.get(&member.name)?;
+    let identity = identity_of(seat, &member.name);
+    let is_listed = identity.is_some() || seat.settings.roster().is_none();
+    (is_listed && peer.identity == identity).then_some(&peer.secret)
 }
 
 /// Check B4, in roster mode: the member is on this client's roster, and signed this key for this

@@ -1,21 +1,21 @@
 //! Round 2 on the client: return the sum of the shares. Section 5.2 of `proto-spec.md`.
 //!
 //! - **Receives** `Survivors`, which is the set C1, and in roster mode then `Confirmations`.
-//! - **Checks** the set (D1), its members' shares (D2, D3), and that a quorum saw the same set (E,
-//!   in [`confirm`]).
+//! - **Checks** the set (D1), its members' shares (D2 and D3, in [`sum`]), and that a quorum saw
+//!   the same set (E, in [`confirm`]).
 //! - **Sends** `Confirm` in roster mode, and one `SumShare`.
 
 mod confirm;
+mod sum;
 
 use super::Seat;
 use super::result::Released;
-use super::round1::{Holding, Inbox, Peers};
-use crate::crypto::{Wiped, wipe};
+use super::round1::{Holding, Peers};
+use crate::Error;
+use crate::crypto::Wiped;
 use crate::error::ensure;
 use crate::plan::Parameters;
-use crate::stripes::Stripe;
 use crate::wire::{self, Frame, Kind, Survivors};
-use crate::{Error, parallel};
 pub(super) use confirm::Ballot;
 
 /// A sum of shares that has not left the client.
@@ -44,10 +44,9 @@ impl Holding {
         let parameters = seat.offer.parameters();
         let set: Survivors = frame.read()?;
         let survivors = check_set(&set, &peers, parameters)?;
-        check_shares(&survivors, &inbox, &peers, parameters)?;
 
         let sum_share = SumShare {
-            bytes: sum(&survivors, &mut inbox, &peers, parameters)?,
+            bytes: sum::of(&survivors, &mut inbox, &peers, parameters)?,
             included: survivors
                 .iter()
                 .map(|&index| peers.members[index].name.clone())
@@ -105,78 +104,4 @@ fn check_set(set: &Survivors, peers: &Peers, parameters: &Parameters) -> Result<
         parameters.quorum()
     );
     Ok(survivors)
-}
-
-/// Check D2: every survivor's share has opened and is whole.
-fn check_shares(
-    survivors: &[usize],
-    inbox: &Inbox,
-    peers: &Peers,
-    parameters: &Parameters,
-) -> Result<(), Error> {
-    for &index in survivors.iter().filter(|&&index| index != peers.me) {
-        let sender = &inbox.senders[index];
-        if sender.garbled {
-            return Err(peers.blame(index));
-        }
-        ensure!(
-            sender.stripes == parameters.stripes.count(),
-            Protocol,
-            "the server counts {:?} but has not delivered all of its share",
-            peers.members[index].name
-        );
-    }
-    Ok(())
-}
-
-/// One stripe of the sum.
-struct Addition<'a> {
-    stripe: Stripe<'a>,
-    /// Every member's text, end to end.
-    texts: &'a mut [u8],
-    sum: &'a mut [u8],
-}
-
-/// The element-wise sum of the survivors' shares. It wipes the inbox.
-fn sum(
-    survivors: &[usize],
-    inbox: &mut Inbox,
-    peers: &Peers,
-    parameters: &Parameters,
-) -> Result<Wiped<u8>, Error> {
-    let mut total = Wiped::zeroed(parameters.stripes.share_bytes());
-    let mut later_sums = &mut total[..];
-    let mut later_texts = &mut inbox.texts.buffer[..];
-    let mut additions = Vec::new();
-    for stripe in parameters.stripes.iter() {
-        let (sum, sums_after) = later_sums.split_at_mut(stripe.bytes.len());
-        let (texts, texts_after) = later_texts.split_at_mut(sum.len() * peers.members.len());
-        later_sums = sums_after;
-        later_texts = texts_after;
-        additions.push(Addition { stripe, texts, sum });
-    }
-    let add = |addition: Addition<'_>| addition.run(survivors, peers);
-    for added in parallel::map(parameters.is_large(), additions, add) {
-        added?;
-    }
-    inbox.texts.holds_shares = false;
-    Ok(total)
-}
-
-impl Addition<'_> {
-    fn run(self, survivors: &[usize], peers: &Peers) -> Result<(), Error> {
-        let text_len = self.sum.len();
-        for part in self.stripe.parts() {
-            let field = part.scheme.field();
-            let share = |index: &usize| &self.texts[index * text_len..][part.bytes.clone()];
-            let shares: Vec<&[u8]> = survivors.iter().map(share).collect();
-            // Check D3: every element is below its prime.
-            let elements = field.sum_packed(&shares, self.stripe.blocks);
-            let elements = Wiped::from(elements.map_err(|bad| peers.blame(survivors[bad]))?);
-            self.sum[part.bytes].copy_from_slice(&Wiped::from(field.pack(&elements)?));
-        }
-        // Wiping costs little now, while the stripe is in the cache.
-        wipe(self.texts);
-        Ok(())
-    }
 }

@@ -29,6 +29,7 @@ pub fn layouts(settings: &Settings, chosen: &Plan, relay_memory: usize) -> Strin
     }
     columns.push(plain_column(chosen));
     notes.extend(caveats(settings, chosen));
+    notes.extend(super::privacy::costs(settings, chosen));
     format!(
         "{} clients with {} values each. \
          Inputs stay private if up to {} collude with the server.\n\
@@ -117,7 +118,15 @@ fn caveats(settings: &Settings, chosen: &Plan) -> Vec<String> {
             settings.failure_target
         ));
     }
-    if settings.auto_range || !settings.tensor_ranges.is_empty() {
+    if let Some(max_error) = settings.max_error {
+        let weight = settings
+            .expected_weight
+            .map_or("any total weight".into(), |weight| {
+                format!("a total weight of {weight}")
+            });
+        let bits = chosen.encoding().bits;
+        notes.push(format!("Floats take {bits} bits, for an error within {max_error:e} at {weight}. Integers are exact."));
+    } else if settings.auto_range || !settings.tensor_ranges.is_empty() {
         notes.push(format!(
             "Floats are rounded to steps of {:.2e}, within each tensor's range. Integers are exact.",
             chosen.encoding().step()

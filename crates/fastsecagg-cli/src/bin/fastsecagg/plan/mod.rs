@@ -3,6 +3,7 @@
 mod compare;
 mod cost;
 mod paper;
+mod privacy;
 
 use fastsecagg_common::failure::Result;
 use fastsecagg_common::output::say;

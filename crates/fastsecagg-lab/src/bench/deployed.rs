@@ -1,0 +1,226 @@
+//! A later aggregation as people deploy it: lasting processes with default flags.
+
+use std::sync::Arc;
+
+use fastsecagg_common::failure::Result;
+use fastsecagg_common::units;
+
+use super::{Bench, Target, Unit, checked, cohort, insecure, job};
+use crate::cluster::{self, Hosts, Link, Measured, Source};
+use crate::statistics::median;
+
+struct Row {
+    name: &'static str,
+    clients: usize,
+    length: usize,
+    roster_mode: bool,
+    /// Server flags as TOML lines.
+    keys: String,
+    /// Those that release 0.1 lacks.
+    new_keys: String,
+    /// Each client has a little more or less than this.
+    weight: u64,
+    target: f64,
+}
+
+impl Row {
+    fn new(bench: &Bench, name: &'static str, target: f64) -> Self {
+        Self {
+            name,
+            clients: bench.size(100, 10),
+            length: bench.size(1_000_000, 1000),
+            roster_mode: true,
+            keys: String::new(),
+            new_keys: String::new(),
+            weight: 1,
+            target,
+        }
+    }
+
+    fn with_privacy(self, privacy: usize) -> Self {
+        Self {
+            keys: format!("privacy = {privacy}"),
+            ..self
+        }
+    }
+
+    fn inputs(&self) -> Result<Vec<Vec<f32>>> {
+        let settings = cohort(self.clients, self.length, "")?.settings;
+        let mut inputs = Vec::new();
+        for index in 0..self.clients {
+            let update = Source::Synthetic(index as u64).load(&settings)?;
+            inputs.extend(update.as_slice()[0].values());
+        }
+        Ok(inputs)
+    }
+
+    /// The aggregations after the first.
+    fn run(&self, hosts: Hosts, iterations: u64) -> Result<Vec<Measured>> {
+        let new_keys = if hosts.binaries.is_none() {
+            &self.new_keys[..]
+        } else {
+            ""
+        };
+        let mut cohort = cohort(
+            self.clients,
+            self.length,
+            &format!("{}\n{new_keys}", self.keys),
+        )?;
+        cohort.hosts = hosts;
+        let mut job = job(&cohort, None, self.clients);
+        job.roster_mode = self.roster_mode;
+        job.iterations = iterations;
+        for (index, participant) in (0..).zip(&mut job.participants) {
+            participant.weight = self.weight - self.weight / 20 + self.weight * (index % 11) / 100;
+        }
+        let run = if cohort.hosts.link.is_some() {
+            cluster::processes
+        } else {
+            cluster::steady
+        };
+        Ok(checked(&job, run)?.split_off(1))
+    }
+}
+
+/// Seconds of CPU or of wall time.
+struct Turn {
+    insecure: f64,
+    ours: f64,
+    /// Not a number without `--against`.
+    other: f64,
+}
+
+pub(super) fn cpu(bench: &mut Bench) -> Result {
+    let rows = [
+        Row::new(bench, "roster mode", 1.6),
+        Row {
+            roster_mode: false,
+            ..Row::new(bench, "open mode", 1.5)
+        },
+        Row::new(bench, "roster mode, T = N/2", 2.2).with_privacy(bench.size(50, 5)),
+    ];
+    let loopback = Hosts::default();
+    let inputs = rows[0].inputs()?;
+    for row in rows {
+        let cpu = |binaries| -> Result<f64> {
+            Ok(row.run(
+                Hosts {
+                    binaries,
+                    link: None,
+                },
+                6,
+            )?[0]
+                .total_cpu())
+        };
+        let turns = bench.turns(|| {
+            // A virtual machine may have handed idle memory back to its host.
+            insecure::sum(&inputs, &loopback)?;
+            Ok(Turn {
+                insecure: insecure::sum(&inputs, &loopback)?.cpu,
+                ours: cpu(None)?,
+                other: bench
+                    .against
+                    .clone()
+                    .map_or(Ok(f64::NAN), |other| cpu(Some(other)))?,
+            })
+        })?;
+        let insecure = turns.median(|turn| turn.insecure);
+        let ours = turns.median(|turn| turn.ours);
+        bench.note(format!("{}: total CPU", title(&row)), ours, Unit::Seconds);
+        bench.note("  the insecure sum", insecure, Unit::Seconds);
+        bench.note("  over the insecure sum", ours / insecure, Unit::Ratio);
+        if bench.against.is_some() {
+            let other = turns.median(|turn| turn.other);
+            bench.note(
+                "  the other binaries, over the insecure sum",
+                other / insecure,
+                Unit::Ratio,
+            );
+            bench.hold(
+                "  the other binaries, over these",
+                other / ours,
+                Unit::Ratio,
+                Target::AtLeast(row.target),
+            );
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn link(bench: &mut Bench) -> Result {
+    let large = |name, target| Row {
+        clients: 10,
+        length: bench.size(10_000_000, 10_000),
+        ..Row::new(bench, name, target)
+    };
+    let rows = [
+        Row::new(bench, "T = N/10", 1.25),
+        Row::new(bench, "T = N/2", 1.4).with_privacy(bench.size(50, 5)),
+        large("T = 1", 1.0),
+        large("T = 7", 1.5).with_privacy(7),
+        Row {
+            keys: "aggregate = 'mean'\nmax_weight = 10000".into(),
+            new_keys: format!(
+                "max_error = 4e-6\nexpected_weight = {}",
+                2000 * bench.size(100, 10)
+            ),
+            weight: 2000,
+            ..Row::new(bench, "a mean within 4e-6, weights near 2,000", 1.45)
+        },
+    ];
+    let link = Some(Arc::new(Link::new()?));
+    let hosts = |binaries| Hosts {
+        binaries,
+        link: link.clone(),
+    };
+    for row in rows {
+        let inputs = row.inputs()?;
+        let wall = |binaries| -> Result<f64> {
+            let seconds =
+                |one: &Measured| one.report.rounds.iter().map(|round| round.seconds).sum();
+            Ok(median(row.run(hosts(binaries), 2)?.iter().map(seconds)).unwrap_or(f64::NAN))
+        };
+        let turns = bench.turns(|| {
+            Ok(Turn {
+                insecure: insecure::sum(&inputs, &hosts(None))?.wall,
+                ours: wall(None)?,
+                other: bench
+                    .against
+                    .clone()
+                    .map_or(Ok(f64::NAN), |other| wall(Some(other)))?,
+            })
+        })?;
+        let insecure = turns.median(|turn| turn.insecure);
+        let ours = turns.median(|turn| turn.ours);
+        bench.note(
+            format!("{}: wall time at 1 Gbit/s", title(&row)),
+            ours,
+            Unit::Seconds,
+        );
+        bench.note("  the insecure upload", insecure, Unit::Seconds);
+        bench.hold(
+            "  over the insecure upload",
+            ours / insecure,
+            Unit::Ratio,
+            Target::AtMost(row.target),
+        );
+        if bench.against.is_some() {
+            let other = turns.median(|turn| turn.other);
+            bench.note(
+                "  the other binaries, over the insecure upload",
+                other / insecure,
+                Unit::Ratio,
+            );
+        }
+    }
+    Ok(())
+}
+
+fn title(row: &Row) -> String {
+    format!(
+        "{} clients of {} floats, {}",
+        row.clients,
+        units::count(row.length),
+        row.name
+    )
+}

@@ -1,0 +1,196 @@
+//! From the update to sealed shares, one stripe at a time: encode, append checks, share, seal.
+
+use fastsecagg_tensor::codec::Input;
+use fastshare_core::Preset;
+use rand::{CryptoRng, RngExt};
+use zeroize::Zeroizing;
+
+use super::Peers;
+use crate::crypto::{
+    ChunkLabel, Keystream, SALT_BYTES, SEED_CHUNK_BYTES, SeedKey, ShareKey, Wiped,
+};
+use crate::plan::Parameters;
+use crate::stripes::Stripe;
+use crate::wire::{self, HEADER_BYTES, Kind, SEEDS, SHARES_HEADER_BYTES};
+use crate::{Error, Offer};
+
+/// The secrets of one upload.
+pub(super) struct Dealer {
+    input: Input,
+    /// Of the rounding noise, and of masks that no seeded shares fix. Each stripe has its own stream.
+    seed: Zeroizing<[u8; 32]>,
+    salt: [u8; SALT_BYTES],
+    /// Those who are sent their share, in the order of the key list.
+    sealed: Vec<Recipient<ShareKey>>,
+    /// Those who draw it, likewise.
+    seeded: Vec<Recipient<SeedKey>>,
+    /// By section and prime. Empty if no share is seeded.
+    presets: Vec<Vec<Preset>>,
+}
+
+struct Recipient<K> {
+    index: usize,
+    key: K,
+}
+
+/// One core's working memory.
+#[derive(Default)]
+pub(super) struct Scratch {
+    residues: Wiped<u32>,
+    seeded_shares: Wiped<u32>,
+}
+
+pub(super) struct SharedStripe<'a> {
+    pub stripe: Stripe<'a>,
+    /// This client's own share, which it keeps.
+    pub own_text: Wiped<u8>,
+    /// The sealed ones.
+    pub frames: Vec<Vec<u8>>,
+}
+
+impl Dealer {
+    /// Draws the salt and the seed only now, so that a session that is suspended after Round 0 and
+    /// resumed twice still repeats neither.
+    pub fn new(
+        parameters: &Parameters,
+        peers: &Peers,
+        input: Input,
+        rng: &mut impl CryptoRng,
+    ) -> Result<Self, Error> {
+        let mut dealer = Self {
+            input,
+            seed: Zeroizing::new(rng.random()),
+            salt: rng.random(),
+            sealed: Vec::with_capacity(peers.members.len()),
+            seeded: Vec::with_capacity(peers.seeding.count()),
+            presets: Vec::new(),
+        };
+        let stripes = parameters.stripes.count();
+        let mut positions = Vec::new();
+        for index in peers.others() {
+            let route = peers.route_to(index);
+            if peers.seeding.is_seeded(peers.me, index) {
+                let key = peers.seed_key(route, &dealer.salt, stripes);
+                dealer.seeded.push(Recipient { index, key });
+                positions.push(peers.members[index].position);
+            } else {
+                let key = peers.share_key(route, &dealer.salt, stripes);
+                dealer.sealed.push(Recipient { index, key });
+            }
+        }
+        for section in parameters
+            .stripes
+            .sections()
+            .iter()
+            .filter(|_| !positions.is_empty())
+        {
+            let presets = section
+                .schemes
+                .iter()
+                .map(|scheme| Preset::new(scheme, &positions));
+            dealer.presets.push(presets.collect::<Result<_, _>>()?);
+        }
+        Ok(dealer)
+    }
+
+    /// The salt for each seeded recipient, with a tag that vouches for it.
+    pub fn seeds(&self, offer: &Offer, peers: &Peers) -> Vec<Vec<u8>> {
+        let mut frames = blank_frames(offer, SEEDS, SEED_CHUNK_BYTES, self.seeded.len());
+        for (chunk, recipient) in chunks(&mut frames, SEED_CHUNK_BYTES).zip(&self.seeded) {
+            let (salt, tag) = chunk.split_at_mut(SALT_BYTES);
+            salt.copy_from_slice(&self.salt);
+            let key = peers.share_key(peers.route_to(recipient.index), salt, 1);
+            key.seal(ChunkLabel::SEED, tag);
+        }
+        frames
+    }
+
+    pub fn share<'a>(
+        &self,
+        offer: &Offer,
+        peers: &Peers,
+        stripe: Stripe<'a>,
+        scratch: &mut Scratch,
+    ) -> Result<SharedStripe<'a>, Error> {
+        let mut rng = Keystream::new(&self.seed, stripe.index as u64);
+
+        // Encode: the stripe's values as integers, modulo each prime.
+        let fields = &stripe.section.fields;
+        let residues = scratch.residues.at_least(fields.len() * stripe.secrets);
+        let mut residues: Vec<_> = residues.chunks_exact_mut(stripe.secrets).collect();
+        let codec = &offer.parameters().codec;
+        codec.encode(&self.input, &stripe.slice, fields, &mut rng, &mut residues);
+
+        // Shares are packed straight into the frames, and then encrypted where they lie.
+        let mut frames = blank_frames(
+            offer,
+            stripe.index as u32,
+            stripe.chunk_len(),
+            self.sealed.len(),
+        );
+        let mut chunks: Vec<_> = chunks(&mut frames, stripe.chunk_len()).collect();
+        let mut own_text = Wiped::zeroed(stripe.bytes.len());
+        let salt_len = stripe.salt_len();
+
+        // Append the checks, and share.
+        for (prime, (part, secrets)) in stripe.parts().zip(residues).enumerate() {
+            let field = part.scheme.field();
+            let checks = stripe.checks(field, &peers.transcript, secrets);
+            secrets[stripe.value_count()..].copy_from_slice(&checks);
+
+            let mut outputs = Vec::with_capacity(self.sealed.len() + 1);
+            for (recipient, chunk) in self.sealed.iter().zip(&mut chunks) {
+                let text = &mut chunk[salt_len..][part.bytes.clone()];
+                outputs.push((peers.members[recipient.index].position, text));
+            }
+            outputs.push((peers.members[peers.me].position, &mut own_text[part.bytes]));
+
+            let Some(presets) = self.presets.get(stripe.slice.section) else {
+                part.scheme.share_packed(secrets, &mut rng, &mut outputs)?;
+                continue;
+            };
+            let given = scratch
+                .seeded_shares
+                .at_least(self.seeded.len() * stripe.blocks);
+            for (share, recipient) in given.chunks_exact_mut(stripe.blocks).zip(&self.seeded) {
+                recipient.key.draw(stripe.index, prime, field, share);
+            }
+            presets[prime].share_packed(part.scheme, secrets, given, &mut outputs)?;
+        }
+
+        // Seal.
+        for (chunk, recipient) in chunks.into_iter().zip(&self.sealed) {
+            let (salt, text) = chunk.split_at_mut(salt_len);
+            salt.copy_from_slice(&self.salt[..salt_len]);
+            recipient.key.seal(stripe.label(), text);
+        }
+        Ok(SharedStripe {
+            stripe,
+            own_text,
+            frames,
+        })
+    }
+}
+
+/// `Shares` frames with room for this many chunks.
+fn blank_frames(offer: &Offer, stripe: u32, chunk_len: usize, recipients: usize) -> Vec<Vec<u8>> {
+    // At least 1, by check A1.
+    let per_frame = (offer.parameters().frame_bytes() - SHARES_HEADER_BYTES) / chunk_len;
+    let mut frames = Vec::new();
+    for first in (0..recipients).step_by(per_frame) {
+        let body = SHARES_HEADER_BYTES + per_frame.min(recipients - first) * chunk_len;
+        let mut frame = wire::begin(Kind::Shares, offer.id, body);
+        frame.extend(stripe.to_le_bytes());
+        frame.extend((first as u32).to_le_bytes());
+        frame.resize(HEADER_BYTES + body, 0);
+        frames.push(wire::finish(Kind::Shares, frame));
+    }
+    frames
+}
+
+fn chunks(frames: &mut [Vec<u8>], chunk_len: usize) -> impl Iterator<Item = &mut [u8]> {
+    let bodies = frames
+        .iter_mut()
+        .map(|frame| &mut frame[HEADER_BYTES + SHARES_HEADER_BYTES..]);
+    bodies.flat_map(move |body| body.chunks_exact_mut(chunk_len))
+}
