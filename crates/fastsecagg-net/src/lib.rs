@@ -26,6 +26,7 @@ mod compute;
 mod error;
 mod framing;
 pub mod keys;
+mod read_ahead;
 mod roster_file;
 mod server;
 mod tls;

@@ -19,11 +19,11 @@ use rustls::sign::{CertifiedKey, Signer, SigningKey};
 use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, SignatureAlgorithm, SignatureScheme,
 };
-use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::framing::{self, Connection, Stream};
+use crate::read_ahead::ReadAhead;
 use crate::{Error, Identity, PublicIdentity};
 
 /// The first byte of a TLS handshake. No `Hello` is short enough to start with it.
@@ -31,7 +31,6 @@ pub(crate) const FIRST_BYTE: u8 = 0x16;
 /// What precedes an Ed25519 key in a DER `SubjectPublicKeyInfo` (RFC 8410).
 const KEY_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const SUPPORTED: &str = "the provider supports TLS 1.3";
-/// rustls reads one record at a time. A buffer beneath it saves most of those system calls.
 const CLIENT_READ_BUFFER: usize = 128 << 10;
 
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
@@ -116,9 +115,7 @@ pub(crate) async fn accept(
     socket: TcpStream,
     buffer: usize,
 ) -> io::Result<Proven> {
-    let mut stream = acceptor
-        .accept(BufReader::with_capacity(buffer, socket))
-        .await?;
+    let mut stream = acceptor.accept(ReadAhead::new(socket, buffer)).await?;
     stream
         .get_mut()
         .1
@@ -156,7 +153,7 @@ pub(crate) async fn connect(
 ) -> Result<impl Stream + use<>, Error> {
     // The key is what is checked. An address as the name keeps SNI off the wire.
     let name = ServerName::from(socket.peer_addr().map_err(handshake_failure)?.ip());
-    let socket = BufReader::with_capacity(CLIENT_READ_BUFFER, socket);
+    let socket = ReadAhead::new(socket, CLIENT_READ_BUFFER);
     let mut stream = connector
         .connect(name, socket)
         .await

@@ -2,45 +2,56 @@
 //!
 //! Sender and recipient both draw a seeded share from a key of theirs, so it is never sent.
 
-use fastshare_core::{Layout, LayoutKind};
+use fastshare_core::LayoutKind;
 
-/// The rule for one key list.
+use crate::plan::Parameters;
+
+/// The rule for one aggregation. It goes by positions, whoever holds them.
 #[derive(Clone, Default)]
 pub(crate) struct Seeding {
-    /// By the distance from a sender's index up to a recipient's, round the key list. Empty if no
-    /// share is seeded.
+    /// By the distance from a sender's position up to a recipient's, modulo `N`. Empty if no share
+    /// is seeded.
     is_seeded_at: Vec<bool>,
-    count: usize,
+    distances: Vec<usize>,
 }
 
 impl Seeding {
     /// Check B6: the layout is `packed`, and leaves every sender a share to send.
     ///
-    /// Each member seeds `t` others, evenly spaced. So each is also seeded by `t`, and in a full
-    /// cohort whose size `t` divides, the positions are a coset, which is cheapest to solve for.
-    pub fn new(layout: &Layout, members: usize) -> Option<Self> {
-        let count = layout.privacy();
-        if layout.kind() != LayoutKind::Packed || count + 2 > members {
+    /// Each position seeds `t` others, evenly spaced. So each is also seeded by `t`, and if `t`
+    /// divides `N = M` they are a coset, which is cheapest to solve for.
+    pub fn new(parameters: &Parameters, members: usize) -> Option<Self> {
+        let count = parameters.layout.privacy() as u64;
+        let clients = parameters.clients();
+        if parameters.layout.kind() != LayoutKind::Packed || count as usize + 2 > members {
             return None;
         }
-        let mut is_seeded_at = vec![false; members];
-        for step in 0..count as u64 {
-            is_seeded_at[1 + (step * members as u64 / count as u64) as usize] = true;
+        let distance = |step: u64| 1 + (step * clients as u64 / count) as usize;
+        let distances: Vec<usize> = (0..count).map(distance).collect();
+        let mut is_seeded_at = vec![false; clients];
+        for &distance in &distances {
+            *is_seeded_at.get_mut(distance)? = true;
         }
         Some(Self {
             is_seeded_at,
-            count,
+            distances,
         })
     }
 
-    /// How many shares each member seeds: `t`, or none.
+    /// How many positions each position seeds: `t`, or none.
     pub fn count(&self) -> usize {
-        self.count
+        self.distances.len()
     }
 
-    /// Takes two indices of the key list.
+    /// The positions that a sender's seeds.
+    pub fn seeded_by(&self, sender: usize) -> impl Iterator<Item = usize> {
+        let position = move |distance: &usize| (sender + distance) % self.is_seeded_at.len();
+        self.distances.iter().map(position)
+    }
+
+    /// Takes two positions below `N`.
     pub fn is_seeded(&self, sender: usize, recipient: usize) -> bool {
-        if self.count == 0 {
+        if self.distances.is_empty() {
             return false;
         }
         let wrap = if recipient < sender {

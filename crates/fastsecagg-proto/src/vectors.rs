@@ -1,9 +1,14 @@
 //! Recomputes the test vectors in `proto-spec.md`.
 
-use fastshare_core::{Field, Layout, Scheme};
+use std::collections::HashMap;
+
+use fastsecagg_tensor::{Aggregate, Schema, Tensors};
+use fastshare_core::{Field, Layout, Preset, Scheme};
 use rand::rand_core::{Infallible, TryCryptoRng, TryRng};
 
-use crate::crypto::{KeyPair, PairSecret, Route, TAG_BYTES, Transcript, advert_statement, digest};
+use crate::crypto::{
+    ChunkLabel, KeyPair, PairSecret, Route, TAG_BYTES, Transcript, advert_statement, digest,
+};
 use crate::wire::{
     self, Advert, Advertise, Frame, Hello, KeyList, Member, Message, Offer, Survivors,
 };
@@ -174,12 +179,88 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
     ]
 }
 
+/// The same aggregation with seeded shares, and an offer with every feature.
+fn vectors_of_version_2() -> Vec<(&'static str, Vec<u8>)> {
+    let first: HashMap<_, _> = vectors().into_iter().collect();
+    let frame = Frame::parse(&first["key_list"]).unwrap();
+    let mut list: KeyList = frame.read().unwrap();
+    list.seeded = true;
+    let transcript = Transcript::new(
+        first["offer_digest"][..].try_into().unwrap(),
+        &list.encode(),
+    );
+    let secret = PairSecret(
+        <[u8; 32]>::try_from(&first["pair_secret"][..])
+            .unwrap()
+            .into(),
+    );
+    let salt = [0xaa; 16];
+    let cipher = Cipher::ChaCha20Poly1305;
+    let mut seed_tag = vec![0; TAG_BYTES];
+    secret
+        .share_key(cipher, &transcript, ROUTE, &salt)
+        .seal(ChunkLabel::SEED, &mut seed_tag);
+
+    let mut settings = Settings::new(3, Schema::vector(4).unwrap());
+    let plan = Plan::new(&settings).unwrap();
+    let stripe = plan.parameters.stripes.get(0).unwrap();
+    let scheme = &stripe.section.schemes[0];
+    let field = scheme.field();
+    let draw = |cipher, field, count| {
+        let mut elements = vec![0; count];
+        secret
+            .seed_key(cipher, &transcript, ROUTE, &salt)
+            .draw(0, 0, field, &mut elements);
+        elements
+    };
+    let given = draw(cipher, field, stripe.blocks);
+    let mut secrets = vec![1, 1 << 17, field.modulus() - (1 << 18), 0, 1 << 21];
+    secrets.extend(stripe.checks(field, &transcript, &secrets));
+    let mut sent = vec![0; stripe.bytes.len()];
+    let preset = Preset::new(scheme, &[1]).unwrap();
+    preset
+        .share_packed(scheme, &secrets, &given, &mut [(2, &mut sent)])
+        .unwrap();
+    let rejecting = draw(Cipher::Aes256Gcm, Field::new(17).unwrap(), 16);
+
+    settings.encoding.aggregate = Aggregate::Mean;
+    settings.base = Some(Tensors::vector(&[1.0f32, 2.0, 3.0, 4.0]).unwrap());
+    settings.auto_range = true;
+    settings.selection.only.push("*".into());
+    vec![
+        ("seeded_suffix", list.encode()[frame.body.len()..].to_vec()),
+        ("seeded_transcript", transcript.0.into()),
+        ("seed_tag", seed_tag),
+        (
+            "seed_key",
+            secret
+                .seed_key(cipher, &transcript, ROUTE, &salt)
+                .0
+                .bytes
+                .to_vec(),
+        ),
+        ("seeded_share", field.pack(&given).unwrap()),
+        ("sent_share", sent),
+        (
+            "rejecting",
+            rejecting.into_iter().map(|element| element as u8).collect(),
+        ),
+        ("claim", wire::claim(&transcript).into()),
+        ("next_secret", secret.next(&transcript).0.to_vec()),
+        (
+            "features",
+            Plan::new(&settings).unwrap().parameters.features.to_bytes(),
+        ),
+    ]
+}
+
 #[test]
 fn the_specs_vectors_hold() {
     let spec = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../proto-spec.md"))
         .unwrap();
     let joined = spec.replace("\n    ", "");
-    let lines: Vec<String> = vectors()
+    let lines: Vec<String> = [vectors(), vectors_of_version_2()]
+        .concat()
         .iter()
         .map(|(name, bytes)| format!("{name} = {}", hex::encode(bytes)))
         .collect();

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::{Deref, DerefMut};
+use std::sync::Mutex;
 
 use memmap2::MmapMut;
 
@@ -51,5 +52,44 @@ impl DerefMut for Buffer {
 impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
         self
+    }
+}
+
+/// The largest buffer that is kept for the next file.
+const MOST_KEPT: usize = 64 << 20;
+static KEPT: Mutex<Option<Buffer>> = Mutex::new(None);
+
+/// A buffer for a file that is read whole. A lasting client reads one of the same size in every
+/// iteration, and clearing fresh pages for it would cost more than reading it.
+pub(crate) struct Recycled(Option<Buffer>);
+
+impl Recycled {
+    /// It may still hold an earlier file.
+    pub fn new(len: usize) -> io::Result<Self> {
+        let kept = KEPT.lock().ok().and_then(|mut kept| kept.take());
+        match kept.filter(|buffer| buffer.len == len) {
+            Some(buffer) => Ok(Self(Some(buffer))),
+            None => Ok(Self(Some(Buffer::new(len)?))),
+        }
+    }
+}
+
+impl AsRef<[u8]> for Recycled {
+    fn as_ref(&self) -> &[u8] {
+        self.0.as_deref().unwrap_or_default()
+    }
+}
+
+impl AsMut<[u8]> for Recycled {
+    fn as_mut(&mut self) -> &mut [u8] {
+        self.0.as_deref_mut().unwrap_or_default()
+    }
+}
+
+impl Drop for Recycled {
+    fn drop(&mut self) {
+        if let Ok(mut kept) = KEPT.lock() {
+            *kept = self.0.take().filter(|buffer| buffer.len <= MOST_KEPT);
+        }
     }
 }

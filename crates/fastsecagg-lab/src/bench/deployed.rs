@@ -108,7 +108,7 @@ pub(super) fn cpu(bench: &mut Bench) -> Result {
                     binaries,
                     link: None,
                 },
-                6,
+                5,
             )?[0]
                 .total_cpu())
         };

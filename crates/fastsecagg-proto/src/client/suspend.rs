@@ -213,7 +213,12 @@ fn restore(saved: Saved, additions: Additions, bulk: &[u8], seat: &Seat) -> Resu
         })),
         Saved::Uploaded { mut peers } => {
             let members = peers.members.len();
-            if !bulk_is_a_share || peers.me >= members || members > parameters.clients() {
+            let are_seated = peers.members.is_sorted_by(|a, b| a.position < b.position)
+                && peers
+                    .members
+                    .iter()
+                    .all(|peer| peer.position < parameters.clients());
+            if !bulk_is_a_share || peers.me >= members || !are_seated {
                 return Err(damaged());
             }
             peers.seeding = check_seeding(additions.seeded, members, parameters)?;

@@ -2,20 +2,22 @@
 
 use std::convert::Infallible;
 
-use aws_lc_rs::cipher::{AES_256, EncryptingKey, EncryptionContext, UnboundCipherKey};
 use rand::rngs::ChaCha20Rng;
 use rand::{Rng, SeedableRng, TryCryptoRng, TryRng};
 
-use super::has_fast_aes;
+use super::{Cipher, ShareKey, has_fast_aes};
 
-/// AES-256 in counter mode where the processor has it, and ChaCha20 elsewhere.
+/// AES-256 in counter mode where the processor has it, and ChaCha20 elsewhere. The counter mode is
+/// GCM's, without its tag: AWS-LC has wider instructions for that than for plain counter mode.
 /// Streams with different numbers are independent, so stripes can be shared in parallel.
 pub struct Keystream(Source);
 
 enum Source {
     Aes {
-        key: Box<EncryptingKey>,
-        counter: u128,
+        key: ShareKey,
+        stream: u64,
+        /// Each part has a nonce of its own. A stream serves one stripe, which needs far fewer.
+        parts: u32,
     },
     ChaCha(Box<ChaCha20Rng>),
 }
@@ -28,11 +30,12 @@ impl Keystream {
 
     fn with(aes: bool, seed: &[u8; 32], stream: u64) -> Self {
         if aes {
-            let key = UnboundCipherKey::new(&AES_256, seed).and_then(EncryptingKey::ctr);
-            let key = Box::new(key.expect("the key has 32 bytes"));
+            let mut key = ShareKey::new(Cipher::Aes256Gcm, *seed);
+            key.prepare();
             return Self(Source::Aes {
                 key,
-                counter: u128::from(stream) << 64,
+                stream,
+                parts: 0,
             });
         }
         let mut rng = ChaCha20Rng::from_seed(*seed);
@@ -61,13 +64,15 @@ impl TryRng for Keystream {
     fn try_fill_bytes(&mut self, out: &mut [u8]) -> Result<(), Infallible> {
         match &mut self.0 {
             Source::ChaCha(rng) => rng.fill_bytes(out),
-            Source::Aes { key, counter } => {
+            Source::Aes { key, stream, parts } => {
                 for part in out.chunks_mut(1 << 14) {
-                    part.fill(0);
-                    let start = EncryptionContext::Iv128(counter.to_be_bytes().into());
-                    key.less_safe_encrypt(part, start)
-                        .expect("counter mode takes any length");
-                    *counter += part.len().div_ceil(16) as u128;
+                    let mut nonce = [0; 12];
+                    nonce[..8].copy_from_slice(&stream.to_le_bytes());
+                    nonce[8..].copy_from_slice(&parts.to_le_bytes());
+                    *parts = parts
+                        .checked_add(1)
+                        .expect("a stripe draws at most millions of parts");
+                    key.stream(nonce, part);
                 }
             }
         }
@@ -101,10 +106,10 @@ mod tests {
             }
         }
         assert_eq!(words.iter().collect::<HashSet<_>>().len(), words.len());
-        // AES-256 of a zero block under a zero key.
+        // AES-256-GCM of a zero block under a zero key and nonce.
         assert_eq!(
             words[0].to_le_bytes(),
-            0xdc95_c078_a240_8989_u64.to_be_bytes()
+            0xcea7_403d_4d60_6b6e_u64.to_be_bytes()
         );
     }
 }

@@ -2,8 +2,9 @@
 //! aggregation's cipher: its stream is what it makes of zeros.
 
 use fastshare_core::{Backend, Field};
+use rand::{CryptoRng, RngExt};
 
-use super::{SALT_BYTES, ShareKey, TAG_BYTES, Wiped};
+use super::{Cipher, SALT_BYTES, ShareKey, TAG_BYTES, Wiped, has_fast_aes};
 
 /// All that a seeded recipient is sent: the salt, and a tag.
 pub const SEED_CHUNK_BYTES: usize = SALT_BYTES + TAG_BYTES;
@@ -12,6 +13,16 @@ pub const SEED_CHUNK_BYTES: usize = SALT_BYTES + TAG_BYTES;
 pub struct SeedKey(pub(crate) ShareKey);
 
 impl SeedKey {
+    /// A key that no peer shares.
+    pub(crate) fn random(rng: &mut impl CryptoRng) -> Self {
+        let cipher = if has_fast_aes() {
+            Cipher::Aes256Gcm
+        } else {
+            Cipher::ChaCha20Poly1305
+        };
+        Self(ShareKey::new(cipher, rng.random()))
+    }
+
     /// Fills `elements` with uniform elements of the field, for one stripe and one of its primes.
     ///
     /// Each element is taken from the first attempt in which it is below the prime. The branches
@@ -46,9 +57,7 @@ impl SeedKey {
         nonce[..8].copy_from_slice(&(stripe as u64).to_le_bytes());
         nonce[8..10].copy_from_slice(&(prime as u16).to_le_bytes());
         nonce[10..].copy_from_slice(&attempt.to_le_bytes());
-        words.fill(0);
-        self.0
-            .encrypt(nonce, bytemuck::cast_slice_mut(words), &mut [0; TAG_BYTES]);
+        self.0.stream(nonce, bytemuck::cast_slice_mut(words));
 
         let low_bits = (1 << field.bits()) - 1;
         Backend::best().vectorise(
@@ -68,7 +77,6 @@ impl SeedKey {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Cipher;
 
     #[test]
     fn elements_are_uniform_where_half_the_draws_are_rejected() {

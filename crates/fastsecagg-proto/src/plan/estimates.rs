@@ -48,7 +48,7 @@ impl Plan {
     /// of release 0.1 takes part.
     pub fn upload_bytes(&self) -> u64 {
         let seeded =
-            Seeding::new(self.layout(), self.clients()).map_or(0, |seeding| seeding.count());
+            Seeding::new(&self.parameters, self.clients()).map_or(0, |seeding| seeding.count());
         let saved_by_each = self.parameters.stripes.sealed_bytes() - SEED_CHUNK_BYTES as u64;
         self.parameters.upload_bytes() - seeded as u64 * saved_by_each
     }

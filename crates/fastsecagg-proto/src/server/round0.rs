@@ -278,8 +278,7 @@ impl Lobby {
         let all_take_seeds = entries
             .iter()
             .all(|entry| Traits::of(&entry.advert.nonce).takes_seeds);
-        let seeding =
-            Seeding::new(&desk.parameters().layout, entries.len()).filter(|_| all_take_seeds);
+        let seeding = Seeding::new(desk.parameters(), entries.len()).filter(|_| all_take_seeds);
         let list = KeyList {
             cipher: cipher as u8,
             context,
@@ -289,7 +288,7 @@ impl Lobby {
         let body = list.encode();
         let cohort = Cohort::new(members, Transcript::new(&desk.offer_digest, &body));
         cohort.broadcast(desk, PHASE, wire::frame(Kind::KeyList, desk.id, &body));
-        Relaying::new(cohort, seeding.unwrap_or_default())
+        Relaying::new(desk.parameters(), cohort, seeding.unwrap_or_default())
     }
 
     /// Whether a client of release 0.1 has sent its key.

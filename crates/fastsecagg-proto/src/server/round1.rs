@@ -22,6 +22,8 @@ const PHASE: Phase = Phase::Shares;
 pub(super) struct Relaying {
     pub cohort: Cohort,
     seeding: Seeding,
+    /// By index: how many members it seeds.
+    seed_counts: Vec<usize>,
     /// The connected members whose upload is not whole, and the chunk that each owes next.
     pub owing: BTreeMap<usize, Cursor>,
     /// By index: whether the upload is whole.
@@ -55,23 +57,51 @@ impl Cursor {
 struct Outgoing {
     peer: PeerId,
     frame: Vec<u8>,
+    /// The most bytes in this frame's body.
+    room: usize,
 }
 
 impl Relaying {
-    pub fn new(cohort: Cohort, seeding: Seeding) -> Self {
-        let start = Cursor::at((seeding.count() == 0).then_some(0));
-        let outgoing = |member: &super::cohort::Member| {
+    pub fn new(parameters: &Parameters, cohort: Cohort, seeding: Seeding) -> Self {
+        let count = cohort.members.len();
+        let capacity = frame_capacity(parameters, count - 1);
+        // First frames differ in size. Otherwise all would fill together, and the server's link
+        // would stand idle until then and lag by as much to the end.
+        let outgoing = |(index, member): (usize, &super::cohort::Member)| {
             Some(Outgoing {
                 peer: member.peer,
                 frame: Vec::new(),
+                room: if capacity < parameters.frame_bytes() {
+                    capacity
+                } else {
+                    capacity / count * (index + 1)
+                },
             })
         };
+        let mut is_held = vec![false; cohort.members.last().map_or(0, |last| last.position + 1)];
+        for member in &cohort.members {
+            is_held[member.position] = true;
+        }
+        let mut seed_counts = Vec::with_capacity(cohort.members.len());
+        for member in &cohort.members {
+            let seeded = seeding.seeded_by(member.position);
+            seed_counts.push(
+                seeded
+                    .filter(|&position| is_held.get(position) == Some(&true))
+                    .count(),
+            );
+        }
+        let start = |index: usize| Cursor::at((seed_counts[index] == 0).then_some(0));
         Self {
-            owing: cohort.connected().map(|index| (index, start)).collect(),
+            owing: cohort
+                .connected()
+                .map(|index| (index, start(index)))
+                .collect(),
             whole: vec![false; cohort.members.len()],
-            outgoing: cohort.members.iter().map(outgoing).collect(),
+            outgoing: cohort.members.iter().enumerate().map(outgoing).collect(),
             cohort,
             seeding,
+            seed_counts,
         }
     }
 
@@ -87,9 +117,9 @@ impl Relaying {
         let others = self.cohort.members.len() - 1;
         let are_seeds = cursor.stripe.is_none();
         let recipients = if are_seeds {
-            self.seeding.count()
+            self.seed_counts[sender]
         } else {
-            others - self.seeding.count()
+            others - self.seed_counts[sender]
         };
         let Some(chunks) = due_chunks(desk.parameters(), *cursor, recipients, frame.body) else {
             return Err(Error::Protocol(
@@ -98,8 +128,11 @@ impl Relaying {
         };
 
         let capacity = frame_capacity(desk.parameters(), others);
-        let is_due =
-            |&index: &usize| index != sender && self.seeding.is_seeded(sender, index) == are_seeds;
+        let position = |index: usize| self.cohort.members[index].position;
+        let is_due = |&index: &usize| {
+            index != sender
+                && self.seeding.is_seeded(position(sender), position(index)) == are_seeds
+        };
         for (chunk, recipient) in chunks.zip((cursor.index..=others).filter(is_due)) {
             if let Some(outgoing) = &mut self.outgoing[recipient] {
                 outgoing.push(desk, capacity, sender, chunk);
@@ -166,8 +199,9 @@ fn frame_capacity(parameters: &Parameters, others: usize) -> usize {
 
 impl Outgoing {
     fn push(&mut self, desk: &mut Desk, capacity: usize, sender: usize, chunk: &[u8]) {
-        if self.frame.len() + SENDER_BYTES + chunk.len() > HEADER_BYTES + capacity {
+        if self.frame.len() + SENDER_BYTES + chunk.len() > HEADER_BYTES + self.room {
             self.flush(desk);
+            self.room = capacity;
         }
         if self.frame.is_empty() {
             self.frame = wire::begin(Kind::Relay, desk.id, capacity);

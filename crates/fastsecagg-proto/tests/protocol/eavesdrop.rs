@@ -54,11 +54,11 @@ pub fn swap_keys(table: &mut Table, seeded: bool) -> Result<Vec<Overheard>, Stri
     } else {
         0
     };
-    assert_eq!(seeds.len(), masks * SEED_CHUNK_BYTES);
-    let seeded_indices: Vec<usize> = (0..masks)
-        .map(|k| (victim + 1 + k * count / masks) % count)
+    let seats = table.plan.clients();
+    let own_position = list.members[victim].position as usize;
+    let seeded_positions: Vec<usize> = (0..masks)
+        .map(|k| (own_position + 1 + k * seats / masks) % seats)
         .collect();
-
     let transcript = Transcript::new(&digest("offer", &[&offer.id, offer.body]), &list.encode());
     let cipher = [Cipher::ChaCha20Poly1305, Cipher::Aes256Gcm][usize::from(list.cipher) - 1];
     let field = Field::new(table.plan.primes()[0][0]).unwrap();
@@ -66,10 +66,12 @@ pub fn swap_keys(table: &mut Table, seeded: bool) -> Result<Vec<Overheard>, Stri
     let sizes = table.plan.chunk_sizes();
     let overheard = |&index: &usize| Overheard {
         position: list.members[index].position as usize,
-        is_seeded: seeded_indices.contains(&index),
+        is_seeded: seeded_positions.contains(&(list.members[index].position as usize)),
         stripes: Vec::new(),
     };
     let mut shares: Vec<Overheard> = others.iter().map(overheard).collect();
+    let seeded_count = shares.iter().filter(|share| share.is_seeded).count();
+    assert_eq!(seeds.len(), seeded_count * SEED_CHUNK_BYTES);
     let mut rest = &chunks[..];
     for (stripe, &size) in sizes.iter().enumerate() {
         let salt_len = if stripe == 0 { SALT_BYTES } else { 0 };

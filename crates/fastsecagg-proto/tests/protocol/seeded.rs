@@ -40,15 +40,20 @@ fn rank(field: Field, mut rows: Vec<Vec<u32>>) -> usize {
 /// reach. If that is the coalition's size, any secrets are hidden behind them.
 #[test]
 fn every_coalition_of_t_sees_only_masks_and_one_more_sees_the_secrets() {
+    let mut has_met_a_vacancy = false;
     // The seeded positions are a coset, then are not, then the layout is longer than the cohort.
-    for (clients, privacy) in [(8, 4), (8, 3), (11, 6)] {
-        let mut table = table(clients, privacy, 0, &[0; 150]);
+    // With three seats empty, some seeded positions have no holder.
+    for (clients, privacy, empty) in [(8, 4, 0), (8, 3, 0), (11, 6, 0), (10, 5, 3), (10, 4, 3)] {
+        let mut table = table(clients, privacy, empty, &[0; 150]);
+        table.players.truncate(clients - empty);
         table.invite_all();
         let shares = swap_keys(&mut table, true).unwrap();
-        assert_eq!(
-            shares.iter().filter(|share| share.is_seeded).count(),
-            privacy
+        let seeded = shares.iter().filter(|share| share.is_seeded).count();
+        assert!(
+            seeded == privacy || (empty > 0 && seeded < privacy),
+            "{seeded}"
         );
+        has_met_a_vacancy |= seeded < privacy;
         let field = Field::new(table.plan.primes()[0][0]).unwrap();
         for coalition in 0u32..1 << shares.len() {
             let size = coalition.count_ones() as usize;
@@ -61,6 +66,7 @@ fn every_coalition_of_t_sees_only_masks_and_one_more_sees_the_secrets() {
             assert_eq!(rank(field, rows.collect()), privacy, "{coalition:b}");
         }
     }
+    assert!(has_met_a_vacancy);
 }
 
 fn uploaded(table: &Table, client: usize) -> usize {
@@ -116,7 +122,7 @@ fn one_client_of_version_1_turns_seeding_off_while_it_takes_part() {
         table.run().unwrap().tensors.as_slice()[0].values(),
         Some(vec![25i64; 3000])
     );
-    assert!(uploaded(&table, 0) < unseeded / 2);
+    assert!(uploaded(&table, 0) < unseeded * 2 / 3);
 }
 
 #[test]

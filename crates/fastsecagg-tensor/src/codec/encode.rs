@@ -5,10 +5,11 @@ use rand::Rng;
 
 use super::base::BaseValues;
 use super::reduce::{Reducer, reduce};
-use super::round::{Weighting, clip, round};
+use super::round::{Weighting, clip, round, round_float32};
 use super::spread::{SPREAD_TYPES, spread};
 use super::{BATCH, Codec, Input, Section, Slice};
-use crate::precision::Precision;
+use crate::dtype::elements;
+use crate::precision::{Precision, power_of_two_below};
 use crate::{DType, Encoding};
 
 /// One batch of values in each of its forms, and its random bits.
@@ -75,13 +76,19 @@ impl Codec {
                 }
                 continue;
             }
-            let noise = &residues[0][piece.place.clone()];
             let floats = Floats {
                 dtype,
                 bytes,
                 base: self.base_at(piece.tensor, piece.first),
                 encoding: &self.encodings[piece.tensor],
             };
+            if let [field] = *fields
+                && floats.are_plain_float32()
+            {
+                floats.round_float32(input.weight, field, &mut residues[0][piece.place]);
+                continue;
+            }
+            let noise = &residues[0][piece.place.clone()];
             if self.encoding.max_weight == 1 {
                 floats.round_unweighted(input.weight, noise, &mut batch);
             } else {
@@ -117,6 +124,39 @@ impl Floats<'_> {
             Some(base) => base.subtract(values, spread),
             None => spread(values),
         }
+    }
+
+    /// Whether scaling to steps is exact in float32, as it is with the default settings.
+    fn are_plain_float32(&self) -> bool {
+        let Encoding {
+            range,
+            bits,
+            max_weight,
+            ..
+        } = *self.encoding;
+        let is_power_of_two = power_of_two_below(range) == range && (1e-20..1e20).contains(&range);
+        self.dtype == DType::F32
+            && self.base.is_none()
+            && max_weight == 1
+            && bits <= 22
+            && is_power_of_two
+    }
+
+    /// As [`Floats::round_unweighted`] and [`reduce`] for one prime, in one pass with twice the
+    /// lanes. Each word of noise becomes its value's residue.
+    fn round_float32(&self, weight: u64, field: Field, noise: &mut [u32]) {
+        let levels = self.encoding.levels() as f32;
+        let scale = levels / self.encoding.range as f32;
+        let kept_bits = (weight as i32).wrapping_neg();
+        Backend::best().vectorise(
+            #[inline(always)]
+            || {
+                for (word, bytes) in noise.iter_mut().zip(elements(self.bytes)) {
+                    let level = round_float32(f32::from_le_bytes(*bytes) * scale, levels, *word);
+                    *word = field.add((level & kept_bits) as u32, field.modulus());
+                }
+            },
+        );
     }
 
     /// Fills `batch.weighted`, one value for each word of noise. The weight is 0 or 1.

@@ -21,15 +21,26 @@ fn hash(tensor: &Tensor) -> u128 {
         return XxHash3_128::oneshot(text);
     }
     let dtype = tensor.spec().dtype();
-    if matches!(dtype, DType::F64 | DType::I64 | DType::U64) {
+    if matches!(dtype, DType::F32 | DType::I64 | DType::U64) {
         return XxHash3_128::oneshot(tensor.bytes());
     }
+    // Other types are hashed as the float32 that they equal, and as they are if there is none.
     let mut hasher = XxHash3_128::new();
     let mut batch = [0.0; BATCH];
+    let mut narrow = [0.0f32; BATCH];
     for part in tensor.bytes().chunks(BATCH * dtype.size()) {
         let values = &mut batch[..part.len() / dtype.size()];
         dtype.read_floats(part, values);
-        hasher.write(bytemuck::cast_slice(values));
+        let mut is_exact = true;
+        for (narrow, &value) in narrow.iter_mut().zip(values.iter()) {
+            *narrow = value as f32;
+            is_exact &= (f64::from(*narrow) == value) | value.is_nan();
+        }
+        if is_exact {
+            hasher.write(bytemuck::cast_slice(&narrow[..values.len()]));
+        } else {
+            hasher.write(bytemuck::cast_slice(values));
+        }
     }
     hasher.finish_128()
 }

@@ -52,6 +52,29 @@ pub(super) fn round(value: f64, noise: u32) -> i64 {
     whole.wrapping_add(up).wrapping_sub(down)
 }
 
+/// As [`clip`] and then [`round`], for `levels` up to 2^21. The chance of moving to the further
+/// neighbour is the fraction's size, to within 2^-32.
+#[inline(always)]
+pub(super) fn round_float32(value: f32, levels: f32, noise: u32) -> i32 {
+    // As `ROUNDER`, for a float32 below 2^22.
+    const TO_WHOLE: f32 = (3 << 22) as f32;
+    const TWO_TO_16: f32 = 65536.0;
+    let split = |value: f32| {
+        let shifted = value + TO_WHOLE;
+        let whole = shifted.to_bits().wrapping_sub(TO_WHOLE.to_bits()) as i32;
+        (whole, value - (shifted - TO_WHOLE))
+    };
+    let value = select(value < levels, value, levels);
+    let value = select(value > -levels, value, -levels);
+    let (whole, fraction) = split(value);
+    // The fraction's size times 2^32, which is at most 2^31, sixteen bits at a time.
+    let (high, rest) = split(fraction.abs() * TWO_TO_16);
+    let (low, _) = split(rest * TWO_TO_16);
+    let threshold = (high << 16).wrapping_add(low) as u32;
+    let direction = select(fraction < 0.0, -1, 1);
+    whole.wrapping_add(select(noise < threshold, direction, 0))
+}
+
 /// The sum of up to eight uniform values in `[0, 1)`, one from each random byte.
 #[derive(Clone, Copy)]
 struct Dither {
@@ -135,6 +158,28 @@ mod tests {
     use rand::{RngExt, SeedableRng, rngs::StdRng};
 
     use super::*;
+
+    #[test]
+    fn a_float32_moves_to_its_further_neighbour_for_exactly_its_share_of_the_noise() {
+        let mut rng = StdRng::seed_from_u64(2);
+        let levels = (1 << 21) as f32;
+        let drawn =
+            (0..20_000).map(|trial| rng.random_range(-1.0..1.0f32) * 2f32.powi(22 - trial % 60));
+        for value in [0.0, 0.5, -0.5, 1.5, levels, f32::MAX, f32::NEG_INFINITY]
+            .into_iter()
+            .chain(drawn)
+        {
+            let exact = f64::from(value.clamp(-levels, levels));
+            let nearest = exact.round_ties_even();
+            let share = ((exact - nearest).abs() * TWO_TO_32).round_ties_even() as u32;
+            assert_eq!(f64::from(round_float32(value, levels, share)), nearest);
+            assert_eq!(f64::from(round_float32(value, levels, u32::MAX)), nearest);
+            if let Some(last) = share.checked_sub(1) {
+                let further = nearest + (exact - nearest).signum();
+                assert_eq!(f64::from(round_float32(value, levels, last)), further);
+            }
+        }
+    }
 
     #[test]
     fn a_weighted_value_keeps_its_limits_and_its_bound_under_any_noise() {

@@ -104,8 +104,8 @@ fn load(path: &Path) -> Result<Bytes, String> {
 
 fn read_exactly(path: &Path, size: u64) -> std::io::Result<Bytes> {
     let size = size.try_into().map_err(std::io::Error::other)?;
-    let mut memory = crate::memory::Buffer::new(size)?;
-    std::fs::File::open(path)?.read_exact(&mut memory)?;
+    let mut memory = crate::memory::Recycled::new(size)?;
+    std::fs::File::open(path)?.read_exact(memory.as_mut())?;
     Ok(Bytes::from_owner(memory))
 }
 

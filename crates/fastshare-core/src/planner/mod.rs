@@ -144,7 +144,14 @@ impl Request {
 
     fn packed(&self) -> Result<Choice, Error> {
         let lengths = (self.clients..2 * self.clients).filter(|&length| is_smooth(length, 7));
-        let length = lengths.min_by(|&a, &b| transform::cost(a).total_cmp(&transform::cost(b)));
+        // Seeded shares cost two more transforms, unless their positions are a coset.
+        let cost = |length: usize| {
+            if length == self.clients && length.is_multiple_of(self.privacy) {
+                return transform::cost(length) + transform::cost(self.privacy);
+            }
+            3.0 * transform::cost(length)
+        };
+        let length = lengths.min_by(|&a, &b| cost(a).total_cmp(&cost(b)));
         let secrets = self.clients - self.privacy - self.dropouts;
         let layout = Layout::packed(length.unwrap_or(self.clients), secrets, self.privacy)?;
         Ok(Choice {

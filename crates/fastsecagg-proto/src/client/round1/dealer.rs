@@ -24,6 +24,8 @@ pub(super) struct Dealer {
     sealed: Vec<Recipient<ShareKey>>,
     /// Those who draw it, likewise.
     seeded: Vec<Recipient<SeedKey>>,
+    /// Stand-ins for the seeded positions that nobody holds. Their keys are this client's alone.
+    vacant: Vec<SeedKey>,
     /// By section and prime. Empty if no share is seeded.
     presets: Vec<Vec<Preset>>,
 }
@@ -63,19 +65,29 @@ impl Dealer {
             salt: rng.random(),
             sealed: Vec::with_capacity(peers.members.len()),
             seeded: Vec::with_capacity(peers.seeding.count()),
+            vacant: Vec::new(),
             presets: Vec::new(),
         };
         let stripes = parameters.stripes.count();
         let mut positions = Vec::new();
         for index in peers.others() {
             let route = peers.route_to(index);
-            if peers.seeding.is_seeded(peers.me, index) {
+            if peers.is_seeded(route) {
                 let key = peers.seed_key(route, &dealer.salt, stripes);
                 dealer.seeded.push(Recipient { index, key });
                 positions.push(peers.members[index].position);
             } else {
                 let key = peers.share_key(route, &dealer.salt, stripes);
                 dealer.sealed.push(Recipient { index, key });
+            }
+        }
+        for position in peers.seeding.seeded_by(peers.members[peers.me].position) {
+            let holder = peers
+                .members
+                .binary_search_by_key(&position, |peer| peer.position);
+            if holder.is_err() {
+                dealer.vacant.push(SeedKey::random(rng));
+                positions.push(position);
             }
         }
         for section in parameters
@@ -151,9 +163,14 @@ impl Dealer {
             };
             let given = scratch
                 .seeded_shares
-                .at_least(self.seeded.len() * stripe.blocks);
-            for (share, recipient) in given.chunks_exact_mut(stripe.blocks).zip(&self.seeded) {
-                recipient.key.draw(stripe.index, prime, field, share);
+                .at_least(peers.seeding.count() * stripe.blocks);
+            let keys = self
+                .seeded
+                .iter()
+                .map(|recipient| &recipient.key)
+                .chain(&self.vacant);
+            for (share, key) in given.chunks_exact_mut(stripe.blocks).zip(keys) {
+                key.draw(stripe.index, prime, field, share);
             }
             presets[prime].share_packed(part.scheme, secrets, given, &mut outputs)?;
         }

@@ -58,7 +58,7 @@ impl Inbox {
         for index in 0..peers.members.len() {
             if index == peers.me {
                 senders.push(Sender::Own);
-            } else if peers.seeding.is_seeded(index, peers.me) {
+            } else if peers.is_seeded(peers.route_from(index)) {
                 senders.push(Sender::AwaitedSeed);
             } else {
                 senders.push(Sender::Sealed {

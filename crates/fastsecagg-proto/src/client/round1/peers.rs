@@ -134,6 +134,12 @@ impl Peers {
         }
     }
 
+    pub fn is_seeded(&self, route: Route) -> bool {
+        let position = |index: usize| self.members[index].position;
+        self.seeding
+            .is_seeded(position(route.sender), position(route.recipient))
+    }
+
     fn secret_along(&self, route: Route) -> &PairSecret {
         let peer = if route.sender == self.me {
             route.recipient
@@ -235,7 +241,7 @@ pub(in crate::client) fn check_seeding(
     if !seeded {
         return Ok(Seeding::default());
     }
-    Seeding::new(&parameters.layout, members).ok_or_else(|| {
+    Seeding::new(parameters, members).ok_or_else(|| {
         Error::Protocol(
             "the key list asks for seeded shares, which its layout does not allow".into(),
         )
