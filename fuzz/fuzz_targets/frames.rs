@@ -10,6 +10,10 @@ static OFFERS: LazyLock<[Vec<u8>; 3]> = LazyLock::new(|| {
     ["product", "row", "packed"].map(|layout| {
         let mut settings = Settings::new(12, fastsecagg_fuzz::update(0).schema());
         settings.layout = layout.parse().ok();
+        if layout == "row" {
+            settings.selection.only.push("who".into());
+            settings.noise = Some(fastsecagg_proto::Noise::with_multiplier(1.0, 1.0));
+        }
         if layout == "packed" {
             settings.encoding.aggregate = "mean".parse().unwrap();
             settings.base = Some(fastsecagg_fuzz::update(1));

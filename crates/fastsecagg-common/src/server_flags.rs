@@ -8,6 +8,7 @@ use fastsecagg_net::{
     Aggregate, Cipher, LayoutKind, Roster, Schema, Selection, ServerOptions, Settings, TensorRange,
     Tensors, files,
 };
+use fastsecagg_proto::driver::{self, NoiseParts};
 
 use crate::failure::{Failure, Result};
 use crate::keys;
@@ -111,6 +112,20 @@ pub struct ServerFlags {
     #[arg(long, value_name = "W", default_value_t = 1, help_heading = "Values")]
     #[arg(value_parser = values::whole::<u64>)]
     max_weight: u64,
+
+    /// Clients clip their update, or its change from the base, to this Euclidean norm, and add noise
+    #[arg(long, value_name = "C", help_heading = "Differential privacy")]
+    #[arg(conflicts_with_all = ["range", "tensor_range"])]
+    dp_clip: Option<f64>,
+    /// The noise multiplier: the sum's noise has a deviation of at least Z times C
+    #[arg(long, value_name = "Z", help_heading = "Differential privacy")]
+    dp_noise: Option<f64>,
+    /// In place of --dp-noise: the ε of all --iterations together
+    #[arg(long, value_name = "E", help_heading = "Differential privacy")]
+    dp_epsilon: Option<f64>,
+    /// The δ at which ε is stated [default: 1e-5]
+    #[arg(long, value_name = "DELTA", help_heading = "Differential privacy")]
+    dp_delta: Option<f64>,
 
     /// Clients who may collude with the server [default: N/10, at least 1]
     #[arg(long, value_name = "T", help_heading = "Sharing")]
@@ -263,6 +278,13 @@ impl ServerFlags {
         encoding.max_weight = self.max_weight;
         settings.max_error = self.max_error;
         settings.expected_weight = self.expected_weight;
+        settings.noise = driver::noise(NoiseParts {
+            clip: self.dp_clip,
+            multiplier: self.dp_noise,
+            epsilon: self.dp_epsilon,
+            delta: self.dp_delta,
+            iterations: Some(self.iterations),
+        })?;
         settings.privacy = self.privacy;
         settings.dropouts = self.dropouts;
         settings.failure_target = self.failure_target;

@@ -70,3 +70,22 @@ pub fn table(rows: &[Vec<String>]) -> String {
     }
     lines.join("\n")
 }
+
+/// What a run's noise costs and gives, if it has any.
+pub fn noise(plan: &fastsecagg_net::Plan, iterations: u64) -> Option<String> {
+    let spent = plan.spent_after(iterations)?;
+    Some(format!(
+        "Updates are clipped to a norm of {}, with a noise multiplier of {:.4}. {} aggregation{} give ε = {:.3} at \
+         δ = {:e}. Each float of the {} has noise of deviation {:.2e} if all clients count, and {:.2e} after {} dropouts.",
+        plan.encoding().range,
+        plan.noise_multiplier()?,
+        count(iterations as usize),
+        if iterations == 1 { " would" } else { "s" },
+        spent.epsilon,
+        spent.delta,
+        plan.encoding().aggregate,
+        plan.noise_deviation(plan.clients())?,
+        plan.noise_deviation(plan.quorum())?,
+        plan.dropouts()
+    ))
+}

@@ -12,10 +12,11 @@ use zeroize::Zeroizing;
 
 pub use crate::client::{Answered, Limits, MOST_ANSWERS, ValueLimits};
 use crate::crypto::TAG_BYTES;
+pub use crate::plan::NoiseParts;
 use crate::wire::{Frame, MAX_SMALL_FRAME, OVERHEAD_BYTES, Signature};
 pub use crate::wording::{Mention, from_flags, reword, with_flags};
 use crate::{Aggregated, Client, ClientSettings, Error, Identity, Offer, Plan, Roster, Server};
-use crate::{Session, Settings, SumShares};
+use crate::{Noise, Session, Settings, Spent, SumShares};
 
 /// Seeds straight from the operating system. A generator with state in this process would repeat
 /// its keys and masks in every child after a `fork`.
@@ -186,4 +187,29 @@ pub fn limit_to_version_1(settings: &mut ClientSettings) {
 /// A warning for the operator, if a result misses the settings' `max_error`.
 pub fn imprecision(plan: &Plan, result: &Aggregated) -> Option<String> {
     plan.imprecision(result)
+}
+
+/// The noise that a front end's settings ask for, if any.
+pub fn noise(parts: NoiseParts) -> Result<Option<Noise>, Error> {
+    Noise::from_parts(parts)
+}
+
+/// The ρ of one aggregation, as its checked terms give it. `None` without noise.
+pub fn rho(plan: &Plan) -> Option<f64> {
+    Some(plan.parameters.codec.noise()?.mechanism.rho())
+}
+
+/// A run's ρ as ε, at the plan's δ. `None` without noise.
+pub fn spent(plan: &Plan, rho: f64) -> Option<Spent> {
+    plan.noise_multiplier().map(|_| plan.spent(rho))
+}
+
+/// Refuses an aggregation that would take a run which has spent `rho` past its budget.
+pub fn check_budget(plan: &Plan, rho: f64) -> Result<(), Error> {
+    plan.check_budget(rho)
+}
+
+/// For tests: an offer that a colluder answers without clipping or noise.
+pub fn without_noise(offer: &Offer) -> Result<Offer, Error> {
+    offer.without_noise()
 }

@@ -39,7 +39,7 @@ pub use client::{Client, ClientSettings, Completion, Offer, Session};
 pub use crypto::{Cipher, Context};
 pub use error::{Dismissal, Error};
 pub use identity::{Identity, PublicIdentity, Roster};
-pub use plan::Plan;
+pub use plan::{Noise, Plan, Spent};
 pub use server::{
     Aggregated, DropCause, Dropped, PeerId, Phase, Progress, Report, RoundCost, Server, SumShares,
     Transmit,

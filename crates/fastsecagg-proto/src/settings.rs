@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastsecagg_tensor::{Encoding, Schema, Selection, Tensors};
 use fastshare_core::{LayoutKind, Request};
 
-use crate::{Cipher, Context, Error, Roster};
+use crate::{Cipher, Context, Error, Noise, Roster};
 
 /// The settings of an aggregation. [`crate::Plan::new`] checks them.
 #[derive(Debug, Clone)]
@@ -55,6 +55,8 @@ pub struct Settings {
     pub max_error: Option<f64>,
     /// The total weight at which `max_error` is to hold. Default: any.
     pub expected_weight: Option<u64>,
+    /// Differential privacy. It needs clients of release 0.2 or later. Default: none.
+    pub noise: Option<Noise>,
 }
 
 /// A range for the tensors whose names match a pattern. It parses from `PATTERN=R`.
@@ -108,6 +110,7 @@ impl Settings {
             tensor_ranges: Vec::new(),
             max_error: None,
             expected_weight: None,
+            noise: None,
         }
     }
 

@@ -10,6 +10,7 @@ use fastsecagg_net::{
     Aggregated, ClientSettings, Context, Plan, Report, Schema, Selection, Settings, Tensor,
     TensorRange, TensorSpec, Tensors,
 };
+use fastsecagg_proto::driver::{self, NoiseParts};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::PyByteArray;
@@ -88,6 +89,11 @@ pub struct PySettings {
     only: Vec<String>,
     exclude: Vec<String>,
     bits: u32,
+    dp_clip: Option<f64>,
+    dp_noise: Option<f64>,
+    dp_epsilon: Option<f64>,
+    dp_delta: Option<f64>,
+    pub iterations: Option<u64>,
     max_error: Option<f64>,
     expected_weight: Option<u64>,
     int_range: Option<u64>,
@@ -150,6 +156,13 @@ impl PySettings {
         encoding.max_weight = self.max_weight;
         settings.max_error = self.max_error;
         settings.expected_weight = self.expected_weight;
+        settings.noise = driver::noise(NoiseParts {
+            clip: self.dp_clip,
+            multiplier: self.dp_noise,
+            epsilon: self.dp_epsilon,
+            delta: self.dp_delta,
+            iterations: self.iterations,
+        })?;
         settings.privacy = self.privacy;
         settings.dropouts = self.dropouts;
         settings.failure_target = self.failure_target;
@@ -197,7 +210,7 @@ impl Policy {
             }
             (None, None) => match &self.name {
                 Some(name) => ClientSettings::open(name)?,
-                None => ClientSettings::anonymous(&mut fastsecagg_proto::driver::system_rng()),
+                None => ClientSettings::anonymous(&mut driver::system_rng()),
             },
             _ => return Err(invalid("roster mode needs both an identity and a roster")),
         };
@@ -218,6 +231,7 @@ pub struct RawOutcome<'py> {
     total_weight: u128,
     error_bound: f64,
     rounding_bound: f64,
+    noise_deviation: Option<f64>,
     report: Bound<'py, PyAny>,
     pub warning: Option<String>,
 }
@@ -232,6 +246,7 @@ pub fn outcome<'py>(
         total_weight: aggregated.total_weight,
         error_bound: aggregated.error_bound,
         rounding_bound: aggregated.rounding_bound,
+        noise_deviation: aggregated.noise_deviation,
         report: crate::report::to_python(py, record)?,
         warning: record.warning(),
     })

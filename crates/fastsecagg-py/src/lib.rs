@@ -3,6 +3,7 @@
 mod convert;
 mod error;
 mod machines;
+mod noise;
 mod report;
 mod sharing;
 mod tcp;
@@ -12,6 +13,8 @@ mod wording;
 mod _native {
     #[pymodule_export]
     use super::machines::{ClientMachine, ServerMachine};
+    #[pymodule_export]
+    use super::noise::Sampler;
     #[pymodule_export]
     use super::sharing::{Scheme, plan};
     #[pymodule_export]

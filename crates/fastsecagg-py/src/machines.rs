@@ -26,12 +26,14 @@ pub struct ServerMachine {
     result: Option<Aggregated>,
     #[pyo3(get)]
     needs_version_2: bool,
+    /// By the run, before this aggregation.
+    spent_rho: f64,
 }
 
 /// Two values within a range can differ by twice that. So changes get twice the range at the same
 /// step, if the bits allow it, and an app whose values fit needs no setting for its changes.
 fn plan(settings: &Settings) -> std::result::Result<Plan, ProtocolError> {
-    if settings.base.is_none() {
+    if settings.base.is_none() || settings.noise.is_some() {
         return Plan::new(settings);
     }
     let mut wider = settings.clone();
@@ -70,15 +72,17 @@ impl ServerMachine {
         base: Option<Vec<RawTensor>>,
         settings: PySettings,
         iteration: u64,
+        spent_rho: f64,
     ) -> Result<Self> {
-        if !settings.selection().is_everything() {
+        if base.is_none() && !settings.selection().is_everything() {
             return Err(crate::error::invalid(
-                "`only` and `exclude` do not work over Flower; have the nodes return fewer arrays",
+                "`only` and `exclude` need nodes that share their change from one model; leave out `range` and `template`",
             ));
         }
         let base = base.map(convert::tensors).transpose()?;
         let settings = settings.to_rust(clients, &template, base)?;
         let plan = Arc::new(py.detach(|| plan(&settings))?);
+        driver::check_budget(&plan, spent_rho)?;
         let needs_version_2 = driver::needs_version_2(&plan);
         let start = Instant::now();
         let server = Server::new(
@@ -95,6 +99,7 @@ impl ServerMachine {
             mail: HashMap::new(),
             result: None,
             needs_version_2,
+            spent_rho,
         })
     }
 
@@ -153,11 +158,14 @@ impl ServerMachine {
     }
 
     fn outcome<'py>(&self, py: Python<'py>) -> Result<RawOutcome<'py>> {
-        let report = self.server.report();
+        let mut report = self.server.report().clone();
+        // The cipher is chosen with the key list, after which shares leave.
+        let price = driver::rho(&self.plan).filter(|_| report.cipher.is_some());
+        report.spent = driver::spent(&self.plan, self.spent_rho + price.unwrap_or(0.0));
         let Some(result) = &self.result else {
-            return Err(Error::Aborted(Box::new(report.clone())).into());
+            return Err(Error::Aborted(Box::new(report)).into());
         };
-        let mut outcome = convert::outcome(py, result, report)?;
+        let mut outcome = convert::outcome(py, result, &report)?;
         outcome.warning = outcome.warning.or(driver::imprecision(&self.plan, result));
         Ok(outcome)
     }
@@ -180,6 +188,14 @@ pub struct ClientMachine {
 struct Ledger {
     state_dir: Option<PathBuf>,
     allow_resubmit: bool,
+    max_epsilon: Option<f64>,
+    dp_delta: f64,
+}
+
+#[derive(IntoPyObject)]
+struct RawOffer {
+    has_base: bool,
+    has_noise: bool,
 }
 
 #[derive(IntoPyObject)]
@@ -206,6 +222,8 @@ impl ClientMachine {
         let settings = policy.settings()?;
         let mut options = ClientOptions::default();
         options.state_dir = ledger.state_dir;
+        options.max_epsilon = ledger.max_epsilon;
+        options.dp_delta = ledger.dp_delta;
         if ledger.allow_resubmit {
             options.resubmit = Resubmit::Allow;
         }
@@ -224,11 +242,13 @@ impl ClientMachine {
         self.client.keep()
     }
 
-    /// Raises if the offer is not acceptable, so that no training is spent on it. Returns whether
-    /// it names a base.
-    fn examine(&mut self, offer: &[u8]) -> Result<bool> {
+    /// Raises if the offer is not acceptable, so that no training is spent on it.
+    fn examine(&mut self, offer: &[u8]) -> Result<RawOffer> {
         let offer = self.offer.insert(self.client.examine(offer)?);
-        Ok(driver::base_digest(offer).is_some())
+        Ok(RawOffer {
+            has_base: driver::base_digest(offer).is_some(),
+            has_noise: offer.plan().noise_multiplier().is_some(),
+        })
     }
 
     fn attach_base(&mut self, py: Python<'_>, model: Vec<RawTensor>) -> Result<()> {

@@ -36,6 +36,9 @@ pub fn to_python<'py>(py: Python<'py>, report: &Report) -> PyResult<Bound<'py, P
         rounds,
         &report.outdated,
         &report.absent,
+        report.spent.map(|spent| spent.epsilon),
+        report.spent.map(|spent| spent.delta),
+        report.spent.map(|spent| spent.rho),
     );
     results.getattr("Report")?.call1(fields)
 }

@@ -24,6 +24,9 @@ pub struct Summary {
     upload_bytes: u64,
     grid: Option<(usize, usize)>,
     parity: Option<(usize, usize)>,
+    noise_multiplier: Option<f64>,
+    noise_deviation: Option<f64>,
+    epsilon: Option<f64>,
 }
 
 #[pyfunction]
@@ -46,6 +49,11 @@ pub fn plan(
         upload_bytes: plan.upload_bytes(),
         grid: layout.grid().map(|grid| grid.sides.into()),
         parity: layout.grid().map(|grid| grid.parity.into()),
+        noise_multiplier: plan.noise_multiplier(),
+        noise_deviation: plan.noise_deviation(clients),
+        epsilon: plan
+            .spent_after(settings.iterations.unwrap_or(1))
+            .map(|spent| spent.epsilon),
     })
 }
 

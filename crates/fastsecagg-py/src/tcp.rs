@@ -52,7 +52,6 @@ struct Hosting {
     listen: String,
     identity: Option<PathBuf>,
     open: bool,
-    iterations: Option<u64>,
     first_iteration: u64,
     resume: Option<PathBuf>,
     grace: Option<f64>,
@@ -100,7 +99,7 @@ impl Server {
             .map(net::keys::load)
             .transpose()?;
         options.open = hosting.open;
-        options.iterations = hosting.iterations;
+        options.iterations = settings.iterations;
         options.first_iteration = hosting.first_iteration;
         options.resume = hosting.resume;
         options.grace = hosting.grace.map(convert::seconds).transpose()?;
@@ -193,6 +192,7 @@ struct RawCompletion<'py> {
     result: Option<RawResult<'py>>,
     error_bound: Option<f64>,
     rounding_bound: Option<f64>,
+    epsilon: Option<f64>,
     warnings: Vec<String>,
 }
 
@@ -205,6 +205,8 @@ struct Options {
     wait_timeout: f64,
     state_dir: Option<PathBuf>,
     allow_resubmit: bool,
+    max_epsilon: Option<f64>,
+    dp_delta: f64,
     base: Option<Vec<RawTensor>>,
 }
 
@@ -229,6 +231,8 @@ impl Client {
         options.connect_timeout = convert::seconds(given.connect_timeout)?;
         options.wait_timeout = convert::seconds(given.wait_timeout)?;
         options.state_dir = given.state_dir;
+        options.max_epsilon = given.max_epsilon;
+        options.dp_delta = given.dp_delta;
         options.base = given.base.map(convert::tensors).transpose()?;
         options.roster_file = policy.roster.clone();
         if given.allow_resubmit {
@@ -271,6 +275,7 @@ impl Client {
             result: done.result.map(|result| self.without_personal(py, &result)),
             error_bound: done.error_bound,
             rounding_bound: done.rounding_bound,
+            epsilon: client.status().borrow().epsilon,
             warnings: client.status().borrow().warnings.clone(),
         })
     }

@@ -289,7 +289,7 @@ fn every_benchmark_runs_and_checks_its_sum() {
     let out = site
         .start(
             &[TOOL],
-            "bench kernels sum deployed cores keys memory scale --smoke --repeats 1 --json",
+            "bench kernels sum deployed noise cores keys memory scale --smoke --repeats 1 --json",
         )
         .exits(0, "")
         .out();
@@ -298,7 +298,7 @@ fn every_benchmark_runs_and_checks_its_sum() {
         .unwrap()
         .clone();
     assert!(
-        benchmarks.len() == 7
+        benchmarks.len() == 8
             && benchmarks
                 .iter()
                 .all(|one| one["figures"][0]["value"].as_f64().unwrap() > 0.0)

@@ -12,6 +12,8 @@ pub struct ClientReport {
     pub error_bound: Option<f64>,
     #[serde(default)]
     pub rounding_bound: Option<f64>,
+    #[serde(default)]
+    pub epsilon: Option<f64>,
     pub warnings: Vec<String>,
     pub bytes_in: u64,
     pub bytes_out: u64,

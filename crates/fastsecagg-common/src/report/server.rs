@@ -35,6 +35,14 @@ pub struct ServerReport {
     pub rounding_bound: Option<f64>,
     #[serde(default)]
     pub outdated: Vec<String>,
+    #[serde(default)]
+    pub noise_deviation: Option<f64>,
+    #[serde(default)]
+    pub epsilon: Option<f64>,
+    #[serde(default)]
+    pub delta: Option<f64>,
+    #[serde(default)]
+    pub rho: Option<f64>,
     pub rounds: Vec<Round>,
     pub reconstruction_seconds: f64,
     pub vector_path: String,
@@ -98,6 +106,10 @@ impl ServerReport {
             error_bound: outcome.map(|outcome| outcome.aggregated.error_bound),
             rounding_bound: outcome.map(|outcome| outcome.aggregated.rounding_bound),
             outdated: report.outdated.clone(),
+            noise_deviation: outcome.and_then(|outcome| outcome.aggregated.noise_deviation),
+            epsilon: report.spent.map(|spent| spent.epsilon),
+            delta: report.spent.map(|spent| spent.delta),
+            rho: report.spent.map(|spent| spent.rho),
             rounds: rounds.into(),
             reconstruction_seconds: outcome
                 .map_or(0.0, |outcome| outcome.reconstruction.as_secs_f64()),
@@ -115,6 +127,15 @@ impl ServerReport {
 
     pub fn summary(&self, output: &Path) -> String {
         let mut lines = vec![self.headline(output)];
+        if let Some((epsilon, delta)) = self.epsilon.zip(self.delta) {
+            let noise = self
+                .noise_deviation
+                .map(|deviation| format!("; noise of {deviation:.2e} in each float"));
+            lines.push(format!(
+                "  spent     ε {epsilon:.3} at δ {delta:e} so far{}",
+                noise.unwrap_or_default()
+            ));
+        }
         lines.extend(names("counted", &self.included));
         lines.extend(names("absent", &self.absent));
         for dropped in self.dropped.iter().take(LISTED) {

@@ -147,6 +147,39 @@ pub(super) fn cpu(bench: &mut Bench) -> Result {
     Ok(())
 }
 
+pub(super) fn noise(bench: &mut Bench) -> Result {
+    struct Turn {
+        without: f64,
+        with: f64,
+    }
+    let plain = Row::new(bench, "roster mode", 4.0);
+    let noisy = Row {
+        keys: "dp_clip = 100\ndp_noise = 1".into(),
+        ..Row::new(bench, "", 4.0)
+    };
+    let turns = bench.turns(|| {
+        Ok(Turn {
+            without: plain.run(Hosts::default(), 4)?[0].total_cpu(),
+            with: noisy.run(Hosts::default(), 4)?[0].total_cpu(),
+        })
+    })?;
+    let without = turns.median(|turn| turn.without);
+    let with = turns.median(|turn| turn.with);
+    bench.note(
+        format!("{}: total CPU", title(&plain)),
+        without,
+        Unit::Seconds,
+    );
+    bench.note("  with noise", with, Unit::Seconds);
+    bench.hold(
+        "  over that without",
+        with / without,
+        Unit::Ratio,
+        Target::AtMost(plain.target),
+    );
+    Ok(())
+}
+
 pub(super) fn link(bench: &mut Bench) -> Result {
     let large = |name, target| Row {
         clients: 10,

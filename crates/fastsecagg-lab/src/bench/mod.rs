@@ -39,6 +39,8 @@ enum Benchmark {
     Deployed,
     /// Its wall time over a 1 Gbit/s link, beside an insecure upload (minutes; needs root)
     Link,
+    /// Its CPU with differential privacy, beside that without (minutes)
+    Noise,
     /// One client of 25,000,000 floats on one core and on two (seconds)
     Cores,
     /// 1,000 clients beside their key agreements alone (minutes)
@@ -127,6 +129,7 @@ impl BenchFlags {
                 Benchmark::Sum => sum::run(&mut bench),
                 Benchmark::Deployed => deployed::cpu(&mut bench),
                 Benchmark::Link => deployed::link(&mut bench),
+                Benchmark::Noise => deployed::noise(&mut bench),
                 Benchmark::Cores => speed::cores(&mut bench),
                 Benchmark::Keys => speed::keys(&mut bench),
                 Benchmark::Memory => memory::run(&mut bench),

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use fastsecagg_common::failure::{Failure, Result};
-use fastsecagg_net::{Aggregate, DType, Tensor, TensorSpec};
+use fastsecagg_net::{Aggregate, DType, Tensor, TensorSpec, Tensors};
 
 use super::{Job, Measured, Source};
 
@@ -21,9 +21,12 @@ pub fn check(job: &Job<'_>, measured: &Measured) -> Result<Option<f64>> {
     }
     for (source, &weight) in &weights {
         let update = source.load(settings)?;
+        let factor = settings
+            .noise
+            .map_or(1.0, |noise| (noise.clip / norm(&update)).min(1.0));
         for (spec, sum) in settings.template.specs().iter().zip(&mut sums) {
             let tensor = update.get(spec.name()).unwrap_or(&update.as_slice()[0]);
-            sum.add(tensor, weight);
+            sum.add(tensor, weight, factor);
         }
     }
 
@@ -32,7 +35,8 @@ pub fn check(job: &Job<'_>, measured: &Measured) -> Result<Option<f64>> {
     } else {
         1
     };
-    let bound = measured.report.error_bound.unwrap_or(0.0);
+    let noise = measured.report.noise_deviation.unwrap_or(0.0);
+    let bound = measured.report.error_bound.unwrap_or(0.0) + 9.0 * noise;
     let mut largest = 0.0f64;
     for (tensor, sum) in result.as_slice().iter().zip(sums) {
         let Some(error) = sum.compare(tensor, divisor, bound) else {
@@ -45,6 +49,11 @@ pub fn check(job: &Job<'_>, measured: &Measured) -> Result<Option<f64>> {
         largest = largest.max(error);
     }
     Ok(Some(largest))
+}
+
+fn norm(update: &Tensors) -> f64 {
+    let values = update.as_slice().iter().flat_map(Tensor::to_f64);
+    values.map(|value| value * value).sum::<f64>().sqrt()
 }
 
 /// Clients may share an input, which then has to be loaded only once.
@@ -73,11 +82,11 @@ impl Sum {
         }
     }
 
-    fn add(&mut self, tensor: &Tensor, weight: i128) {
+    fn add(&mut self, tensor: &Tensor, weight: i128, factor: f64) {
         match self {
             Self::Floats(sums) => {
                 for (sum, value) in sums.iter_mut().zip(tensor.to_f64()) {
-                    *sum += value * weight as f64;
+                    *sum += value * factor * weight as f64;
                 }
             }
             Self::Integers(sums) => {

@@ -129,7 +129,8 @@ impl<'a> Exchange<'a> {
                 .permit
                 .take_if(|_| Kind::of(&frame) == Some(Kind::Shares))
             {
-                permit.redeem().await?;
+                let epsilon = permit.redeem().await?;
+                self.status.send_modify(|status| status.epsilon = epsilon);
             }
             link.queue(frame, self.deadline).await?;
         }

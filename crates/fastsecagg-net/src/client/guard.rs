@@ -10,6 +10,7 @@ use fastsecagg_tensor::Error as InputError;
 use fastsecagg_tensor::codec::fingerprint;
 use serde::{Deserialize, Serialize};
 
+use super::budget::Budget;
 use super::ledger::{self, History, Ledger, Locked, Upload};
 use super::{ClientOptions, Submission};
 use crate::compute::{lock, offload};
@@ -48,6 +49,7 @@ pub(super) struct Guard {
     /// Why the default ledger could not be kept.
     complaint: Option<String>,
     resubmit: Resubmit,
+    budget: Budget,
     roster_mode: bool,
     /// Whether the server chooses what is trained from, also where its offer names no base.
     pub is_sent_the_model: bool,
@@ -114,6 +116,8 @@ pub(super) struct Claim {
     upload: Upload,
     /// Whether these values may not be sent again under any number.
     is_once_only: bool,
+    /// Its cost, if it has noise.
+    rho: Option<f64>,
 }
 
 impl Guard {
@@ -123,16 +127,22 @@ impl Guard {
             ledger: None,
             complaint: None,
             resubmit: options.resubmit,
+            budget: Budget::new(options)?,
             roster_mode: settings.identity().is_some(),
             is_sent_the_model: false,
             memory: Arc::default(),
         };
+        if guard.budget.is_limited() {
+            // The budget covers repeats too, and declining one would depend on the values.
+            guard.resubmit = Resubmit::Allow;
+        }
         if let Some(state_dir) = &options.state_dir {
             guard.ledger = Some(Ledger::open(state_dir, name)?);
-        } else if guard.roster_mode {
+        } else if guard.roster_mode || guard.budget.is_limited() {
             let state_dir = ledger::default_state_dir();
             // Release 0.1 ran without a home directory. A ledger that is there is never passed over.
             let required = options.resubmit == Resubmit::Refuse
+                || guard.budget.is_limited()
                 || state_dir
                     .as_ref()
                     .is_ok_and(|path| Ledger::exists(path, name));
@@ -155,6 +165,15 @@ impl Guard {
 
     pub fn uploads(&self) -> u64 {
         lock(&self.memory).uploads
+    }
+
+    /// Declines an offer that the budget does not cover, before anything is trained for it.
+    pub fn afford(&self, offer: &Offer) -> Result<(), Error> {
+        let Some(ledger) = self.ledger.as_ref().filter(|_| self.budget.is_limited()) else {
+            return Ok(());
+        };
+        let spent = ledger.lock()?.rho()?;
+        Ok(self.budget.afford(spent, driver::rho(offer.plan()))?)
     }
 
     /// Counts an offer as refused until [`Guard::note_seat`], or declines it unseen.
@@ -212,6 +231,7 @@ impl Guard {
         let claim = Claim {
             upload,
             is_once_only,
+            rho: driver::rho(offer.plan()),
         };
         if is_once_only && lock(&self.memory).sent_once.contains(&upload.fingerprint) {
             return Err(ProtocolError::Policy(RETRAINED.into()).into());
@@ -293,17 +313,18 @@ fn answer_on_record(
 }
 
 impl Permit {
-    /// Records the upload. Another process may have made the same one since it was admitted.
-    pub async fn redeem(self) -> Result<(), Error> {
+    /// Records the upload and charges it. Another process may have made one since it was admitted.
+    /// Returns the account's ε, if it has changed.
+    pub async fn redeem(self) -> Result<Option<f64>, Error> {
         self.remember();
         if self.guard.ledger.is_none() {
-            return Ok(());
+            return Ok(None);
         }
         offload(move || self.record()).await.value
     }
 
     #[cfg(feature = "unstable")]
-    pub fn redeem_blocking(self) -> Result<(), Error> {
+    pub fn redeem_blocking(self) -> Result<Option<f64>, Error> {
         self.remember();
         self.record()
     }
@@ -312,6 +333,7 @@ impl Permit {
         let Claim {
             upload,
             is_once_only,
+            ..
         } = self.claim;
         tracing::info!(iteration = upload.iteration, "uploading");
         let mut memory = lock(&self.guard.memory);
@@ -322,14 +344,20 @@ impl Permit {
         memory.highest_iteration = memory.highest_iteration.max(Some(upload.iteration));
     }
 
-    fn record(&self) -> Result<(), Error> {
+    fn record(&self) -> Result<Option<f64>, Error> {
         let Some(ledger) = &self.guard.ledger else {
-            return Ok(());
+            return Ok(None);
         };
         let locked = ledger.lock()?;
         let history = locked.history(self.claim.upload)?;
         self.claim.refuse_repeat(self.guard.resubmit, history)?;
-        locked.record(self.claim.upload)
+        let budget = self.guard.budget;
+        if budget.is_limited() {
+            budget.afford(locked.rho()?, self.claim.rho)?;
+        }
+        locked.record(self.claim.upload)?;
+        let total = self.claim.rho.map(|rho| locked.charge(rho)).transpose()?;
+        Ok(total.map(|rho| budget.epsilon(rho)))
     }
 }
 

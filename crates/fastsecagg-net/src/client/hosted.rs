@@ -88,6 +88,7 @@ impl HostedClient {
     /// unless [`HostedClient::start`] takes a seat, since a failure of training is an answer too.
     pub fn examine(&self, offer: &[u8]) -> Result<Offer, Error> {
         let offer = self.machine.examine(offer)?;
+        self.guard.afford(&offer)?;
         self.guard.begin_answer(&offer)?;
         Ok(offer)
     }
@@ -128,7 +129,15 @@ impl HostedClient {
         }
         let mut session = driver::resume(&self.machine, saved, base)?;
         session.handle(&wire::split(frames)?, &mut system_rng())?;
-        // A session that release 0.1 suspended has no claim.
+        // A session that release 0.1 suspended has no claim, and no noise.
+        if claim.is_none()
+            && session.is_uploading()
+            && driver::rho(session.offer().plan()).is_some()
+        {
+            return Err(Error::settings(
+                "this client's state has lost the price of its upload",
+            ));
+        }
         if let Some(claim) = claim {
             let guard = self.guard.clone();
             Permit { guard, claim }.redeem_blocking()?;

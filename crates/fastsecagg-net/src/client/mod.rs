@@ -1,6 +1,7 @@
 //! The client across aggregations: it connects, reconnects, and waits for an offer.
 
 mod base;
+mod budget;
 mod connect;
 mod exchange;
 mod fault;
@@ -277,7 +278,14 @@ impl Client {
         let frame = answer.map_err(|_| too_long("opened no aggregation"))??;
 
         self.reload_roster();
-        let examined = lock(&self.machine).examine(&frame);
+        let mut examined = lock(&self.machine).examine(&frame);
+        if let Ok(offer) = &examined {
+            match self.guard.afford(offer) {
+                Ok(()) => {}
+                Err(Error::Protocol(error)) => examined = Err(error),
+                Err(error) => return Err(self.recover(connection, error).await),
+            }
+        }
         let error = match examined {
             // Check A3.
             Ok(offer) if offer.iteration() >= wanted && Some(offer.iteration()) > wish.above => {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{Fault, Resubmit};
-use crate::{Context, Phase, PublicIdentity, Tensors};
+use crate::{Context, Noise, Phase, PublicIdentity, Tensors};
 
 /// How a client reaches its server.
 #[derive(Debug, Clone)]
@@ -26,6 +26,11 @@ pub struct ClientOptions {
     /// The client's own copy of the server's base, which the first offer that it takes must name.
     /// Default: it fetches the server's.
     pub base: Option<Tensors>,
+    /// Decline any aggregation, one without noise included, that would take the account in this
+    /// client's ledger past this ε. The ledger then declines nothing else. Default: no limit.
+    pub max_epsilon: Option<f64>,
+    /// The δ at which this client counts ε. Default 1e-5.
+    pub dp_delta: f64,
 }
 
 impl Default for ClientOptions {
@@ -38,6 +43,8 @@ impl Default for ClientOptions {
             resubmit: Resubmit::default(),
             roster_file: None,
             base: None,
+            max_epsilon: None,
+            dp_delta: Noise::DEFAULT_DELTA,
         }
     }
 }
@@ -85,4 +92,6 @@ pub struct ClientStatus {
     pub compute: Duration,
     /// What the owner should know about the update, such as clipping or a repeat.
     pub warnings: Vec<String>,
+    /// What this client has spent in all, once it has uploaded with noise and if it has a ledger.
+    pub epsilon: Option<f64>,
 }

@@ -23,7 +23,7 @@ const STRANGER: &str =
 const NEEDS_ROSTER_MODE: &str =
     "the server runs roster mode; give this client `identity`, `roster` and `server_key`";
 
-const NEEDS_VERSION_2: &str = "the server uses a base model, ranges for each tensor or a selection of \
+const NEEDS_VERSION_2: &str = "the server uses noise, a base model, ranges for each tensor or a selection of \
     tensors, which this client's release lacks; upgrade FastSecAgg on the client";
 
 /// A connection that has said who it is.

@@ -108,6 +108,8 @@ pub struct ServerStatus {
     pub spool_peak_bytes: u64,
     /// Whether [`Monitor::stop`] has been called.
     pub stopped: bool,
+    /// With noise: what the run has cost so far.
+    pub spent: Option<crate::Spent>,
 }
 
 /// Watches or stops a server from another task or thread.
@@ -224,6 +226,7 @@ impl Server {
                 }
                 Step::Over(mut report) => {
                     report.absent = hub.lock().absent.clone();
+                    report.spent = hub.lock().status().spent;
                     return conclude(hub, report, reconstructed);
                 }
             }

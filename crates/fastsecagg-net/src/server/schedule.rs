@@ -14,6 +14,8 @@ pub(super) struct Schedule {
     /// The number of the current or latest aggregation, or the one before the first.
     pub current: u64,
     pub last: Option<u64>,
+    /// The privacy that the run has spent, in zCDP.
+    pub rho: f64,
     file: Option<PathBuf>,
 }
 
@@ -26,6 +28,8 @@ pub(super) struct Progress {
     /// Who missed the latest aggregation, so that a restart does not wait for them again.
     #[serde(default)]
     pub away: Vec<String>,
+    #[serde(default)]
+    rho: f64,
 }
 
 impl Progress {
@@ -46,6 +50,7 @@ impl Progress {
                 format_version: FORMAT_VERSION,
                 next_iteration: 1,
                 away: Vec::new(),
+                rho: 0.0,
             });
         };
         if !path.is_file() {
@@ -79,7 +84,14 @@ impl Schedule {
         let Some(before_first) = options.first_iteration.checked_sub(1) else {
             return Err(Error::settings("`first_iteration` is 1 or more"));
         };
+        if let Some(path) = options.resume.as_ref().filter(|_| progress.rho < 0.0) {
+            return Err(unusable(
+                path,
+                "it is damaged: the privacy that it has spent is negative",
+            ));
+        }
         let schedule = Self {
+            rho: progress.rho,
             current: before_first.max(progress.next_iteration.saturating_sub(1)),
             last: options
                 .iterations
@@ -120,6 +132,7 @@ impl Schedule {
             format_version: FORMAT_VERSION,
             next_iteration,
             away,
+            rho: self.rho,
         };
         let written = files::write_atomically(path, |out| {
             serde_json::to_writer_pretty(&mut *out, &progress)?;

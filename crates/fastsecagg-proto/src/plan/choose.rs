@@ -30,8 +30,14 @@ pub(super) fn terms(settings: &Settings) -> Result<Chosen, Error> {
     request.check()?;
     let encoding = precision::encoding(settings)?;
     let template = select(&settings.selection, &settings.template)?;
-    let features = features(settings, encoding, &template)?;
-    let codec = Codec::with_ranges(template, encoding, features.ranges.as_deref())?;
+    let mut features = features(settings, encoding, &template)?;
+    let mut codec = Codec::with_ranges(template, encoding, features.ranges.as_deref())?;
+    if let Some(noise) = &settings.noise {
+        let multiplier = noise.multiplier(&codec, &request)?;
+        let honest = request.clients - request.dropouts - request.privacy;
+        codec.set_noise(multiplier, honest, request.clients)?;
+        features.noise = Some(multiplier);
+    }
     let choice = request.plan()?;
     let stripe_blocks = stripe_blocks(&choice.layout);
     let terms = Terms {
@@ -97,7 +103,7 @@ fn millis(timeout: Duration) -> u64 {
 
 fn features(settings: &Settings, encoding: Encoding, template: &Schema) -> Result<Features, Error> {
     let mut doublings = Doublings::new(template, encoding)?;
-    if settings.auto_range {
+    if settings.auto_range && settings.noise.is_none() {
         doublings.widen_small_tensors();
     }
     for wanted in &settings.tensor_ranges {
@@ -110,6 +116,7 @@ fn features(settings: &Settings, encoding: Encoding, template: &Schema) -> Resul
             tensors: TensorEntry::list(&base.schema()),
             metadata: base.metadata().clone(),
         }),
+        noise: None,
         ranges: doublings.finish(),
         selection: (!selection.is_everything()).then(|| Patterns {
             only: selection.only.clone(),

@@ -7,6 +7,7 @@
 
 mod choose;
 mod estimates;
+mod noise;
 mod parameters;
 mod precision;
 
@@ -19,6 +20,7 @@ use fastshare_core::{Failure, Layout};
 
 use crate::error::ensure;
 use crate::{Cipher, Error, Roster, Settings};
+pub use noise::{Noise, Parts as NoiseParts, Spent};
 pub(crate) use parameters::{Parameters, base_digest};
 
 /// The checked parameters of an aggregation, and what they cost.

@@ -47,7 +47,8 @@ impl Parameters {
         let layout = check_layout(&terms)?;
         check_timeouts(&terms)?;
         check_features(&terms, &features)?;
-        let codec = check_encoding(&terms, &features)?;
+        let mut codec = check_encoding(&terms, &features)?;
+        check_noise(&terms, &features, &mut codec)?;
         let stripes = check_stripes(&terms, &codec, layout)?;
 
         let result = codec.encoding().result_schema(codec.schema());
@@ -227,6 +228,29 @@ fn check_encoding(terms: &Terms, features: &Features) -> Result<Codec, fastsecag
         encoding,
         features.ranges.as_deref(),
     )
+}
+
+/// Each client works out its own noise from the terms, for the fewest honest clients that a sum can
+/// hold. Integers get none, so they may only be the base's.
+fn check_noise(terms: &Terms, features: &Features, codec: &mut Codec) -> Result<(), Error> {
+    let Some(multiplier) = features.noise else {
+        return Ok(());
+    };
+    let integers = codec
+        .schema()
+        .specs()
+        .iter()
+        .find(|spec| !spec.dtype().is_float());
+    if let Some(spec) = integers.filter(|_| features.base.is_none()) {
+        return Err(Error::Settings(format!(
+            "noise covers only floats, and tensor {:?} is {}; give the template a float type, \
+             `exclude` it, or use a `base`, whose integers stay as they are",
+            spec.name(),
+            spec.dtype()
+        )));
+    }
+    let honest = terms.clients - terms.dropouts - terms.privacy;
+    Ok(codec.set_noise(multiplier, honest as usize, terms.clients as usize)?)
 }
 
 /// Stripes and frames are within their limits, and the primes hold every possible sum.

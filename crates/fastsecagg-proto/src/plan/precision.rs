@@ -6,9 +6,13 @@ use fastsecagg_tensor::{Aggregate, Encoding, Schema};
 use crate::error::ensure;
 use crate::{Aggregated, Error, Plan, Settings};
 
-/// The settings' encoding, with the bits that `max_error` needs if that is given.
+/// The settings' encoding, with the range that noise needs, and the bits that `max_error` needs if that is given.
 pub(super) fn encoding(settings: &Settings) -> Result<Encoding, Error> {
     let mut encoding = settings.encoding;
+    if let Some(noise) = &settings.noise {
+        noise.check()?;
+        encoding.range = noise.clip;
+    }
     let Some(max_error) = settings.max_error else {
         ensure!(
             settings.expected_weight.is_none(),

@@ -54,6 +54,9 @@ pub struct Aggregated {
     pub error_bound: f64,
     /// The most that rounding to its type adds. 0 for float64 and integers.
     pub rounding_bound: f64,
+    /// The standard deviation of the noise in each float, if there is any. The bounds above are then
+    /// those of the clipped updates plus that noise.
+    pub noise_deviation: Option<f64>,
     /// Empty unless the driver has asked for it.
     pub(crate) unrounded: Vec<Tensor>,
 }
@@ -147,6 +150,7 @@ impl SumShares {
             tensors,
             total_weight,
             error_bound,
+            noise_deviation: self.plan.noise_deviation(self.included.len()),
             unrounded,
         })
     }

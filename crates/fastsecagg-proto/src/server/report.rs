@@ -135,6 +135,9 @@ pub struct Report {
     /// Clients of release 0.1 in a weighted aggregation, sorted. The result can give away their
     /// weights and updates.
     pub outdated: Vec<String>,
+    /// With noise: what the run has cost so far, this aggregation included if it got as far as
+    /// shares. Only a server that lasts across aggregations knows it.
+    pub spent: Option<crate::Spent>,
 }
 
 impl Report {
@@ -164,6 +167,7 @@ impl Report {
             cipher: None,
             erased: Vec::new(),
             outdated: Vec::new(),
+            spent: None,
         }
     }
 }

@@ -14,6 +14,8 @@ use crate::error::ensure;
 pub struct Features {
     /// Floats are shared as their change from this model.
     pub base: Option<BaseEntry>,
+    /// Updates are clipped to the range as a norm, and get noise of this multiplier.
+    pub noise: Option<f64>,
     /// For each tensor, how often its range is doubled.
     pub ranges: Option<Vec<i8>>,
     /// Which of its tensors a client submits.
@@ -75,6 +77,7 @@ impl Features {
         }
         let all = [
             Feature::new("base", self.base.as_ref()),
+            Feature::new("noise", self.noise.as_ref()),
             Feature::new("ranges", self.ranges.as_ref()),
             Feature::new("selection", self.selection.as_ref()),
         ];
@@ -93,6 +96,7 @@ impl Features {
         for feature in list {
             match feature.name.as_str() {
                 "base" => features.base = feature.read()?,
+                "noise" => features.noise = feature.read()?,
                 "ranges" => features.ranges = feature.read()?,
                 "selection" => features.selection = feature.read()?,
                 unknown => {

@@ -8,6 +8,7 @@ mod identities;
 mod kept;
 mod limits;
 mod masks;
+mod noise;
 mod released;
 mod seeded;
 mod simulation;

@@ -36,6 +36,8 @@ pub struct Player {
     pub client: Client,
     pub update: Tensors,
     pub weight: u64,
+    pub adds_noise: bool,
+    pub base: Option<Tensors>,
     pub context: Context,
     pub session: Option<Session>,
     pub error: Option<Error>,
@@ -53,6 +55,8 @@ impl Player {
             client: Client::new(settings),
             update,
             weight: 1,
+            adds_noise: true,
+            base: None,
             context,
             session,
             error,
@@ -75,6 +79,17 @@ impl Player {
         let result = match &mut self.session {
             Some(session) => session.handle(&[frame], rng),
             None => (self.client.examine(&frame))
+                .and_then(|offer| match self.base.as_ref() {
+                    Some(base) => Ok(fastsecagg_proto::driver::with_base(&offer, base)?.unwrap()),
+                    None => Ok(offer),
+                })
+                .and_then(|offer| {
+                    if self.adds_noise {
+                        Ok(offer)
+                    } else {
+                        fastsecagg_proto::driver::without_noise(&offer)
+                    }
+                })
                 .and_then(|offer| {
                     self.client
                         .accept(offer, &self.update, self.weight, self.context, rng)
@@ -133,7 +148,10 @@ impl Table {
         };
         let players = (0..)
             .zip(updates)
-            .map(|(index, update)| Player::new(settings(index), update))
+            .map(|(index, update)| Player {
+                base: plan.base().cloned(),
+                ..Player::new(settings(index), update)
+            })
             .collect();
         let mut rng = StdRng::seed_from_u64(seed);
         let server = Server::new(plan.clone(), 1, None, Duration::ZERO, &mut rng);

@@ -169,4 +169,5 @@ def outcome_of(raw: "_Outcome", rebuild: Rebuild) -> Outcome:
         error_bound=raw["error_bound"],
         report=raw["report"],
         rounding_bound=raw["rounding_bound"],
+        noise_deviation=raw["noise_deviation"],
     )

@@ -63,13 +63,14 @@ class Server:
             listen=listen,
             identity=identity,
             open=open,
-            iterations=iterations,
             first_iteration=whole("first_iteration", first_iteration),
             resume=resume,
             grace=grace,
             relay_memory=relay_memory,
             spool_dir=spool_dir,
         )
+        if iterations is not None:
+            changes["iterations"] = iterations
         settings = replace(settings or Settings(), **changes)
         seats = None if clients is None else whole("clients", clients)
         self._server = _native.Server(seats, specs, settings, hosting)
@@ -165,6 +166,8 @@ class Client:
         base: Any = None,
         only: Sequence[str] = (),
         exclude: Sequence[str] = (),
+        max_epsilon: float | None = None,
+        dp_delta: float = 1e-5,
     ) -> None:
         policy = dict(
             name=name,
@@ -184,6 +187,8 @@ class Client:
             wait_timeout=wait_timeout,
             state_dir=state_dir,
             allow_resubmit=allow_resubmit,
+            max_epsilon=max_epsilon,
+            dp_delta=dp_delta,
             base=None if base is None else update_of(base)[0],
         )
         self._client = _native.Client(server, policy, options)
@@ -217,6 +222,7 @@ class Client:
             result=None if done["result"] is None else rebuild(done["result"]),
             error_bound=done["error_bound"],
             rounding_bound=done["rounding_bound"],
+            epsilon=done["epsilon"],
         )
 
     def __iter__(self) -> Iterator[Step]:

@@ -36,6 +36,10 @@ class Report:
     """Clients of release 0.1 in a weighted aggregation, whose weights the result can give away."""
     absent: list[str] = field(default_factory=list)
     """The roster's members, or earlier iterations' clients, who did not come."""
+    epsilon: float | None = None
+    """With noise: what the run has spent so far, at ``delta``. ``rho`` is the same in zCDP."""
+    delta: float | None = None
+    rho: float | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,8 @@ class Outcome:
     report: Report
     rounding_bound: float = 0.0
     """The most that rounding to its type adds."""
+    noise_deviation: float | None = None
+    """The standard deviation of the noise in each float, if there is any."""
 
     @property
     def iteration(self) -> int:
@@ -67,6 +73,8 @@ class Completion:
     result: Any
     error_bound: float | None
     rounding_bound: float | None = None
+    epsilon: float | None = None
+    """With noise and a ledger: what this client has spent in all its runs."""
 
 
 @dataclass(frozen=True)
@@ -83,3 +91,8 @@ class Plan:
     upload_bytes: int
     grid: tuple[int, int] | None
     parity: tuple[int, int] | None
+    noise_multiplier: float | None = None
+    noise_deviation: float | None = None
+    """In each float of the result, if all clients count."""
+    epsilon: float | None = None
+    """Of all ``iterations``, or of one."""

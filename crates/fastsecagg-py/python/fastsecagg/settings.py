@@ -43,13 +43,28 @@ class Settings:
     tensor_range: Mapping[str, float] | None = None
     max_error: float | None = None
     expected_weight: int | None = None
+    dp_clip: float | None = None
+    dp_noise: float | None = None
+    dp_epsilon: float | None = None
+    dp_delta: float | None = None
+    iterations: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("bits", "int_range", "max_weight", "privacy", "dropouts", "expected_weight"):
+        for name in (
+            "bits",
+            "int_range",
+            "max_weight",
+            "privacy",
+            "dropouts",
+            "expected_weight",
+            "iterations",
+        ):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole(name, value))
         if self.max_error is not None and self.bits != Settings.bits:
             raise SettingsError("`max_error` chooses the bits; give it or `bits`")
+        if self.dp_clip is not None and self.range not in ("auto", Settings.range):
+            raise SettingsError("`dp_clip` sets the range; give it or `range`")
         for name in ("only", "exclude"):
             object.__setattr__(self, name, patterns(getattr(self, name)))
         for name in ("join_timeout", "round_timeout"):

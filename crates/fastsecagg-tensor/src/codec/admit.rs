@@ -18,6 +18,12 @@ const PARALLEL_BYTES: usize = 16 << 20;
 pub struct Input {
     pub(super) tensors: Vec<Tensor>,
     pub(super) weight: u64,
+    /// With noise: what its floats are multiplied by, to bring them within the norm.
+    pub(super) factor: f64,
+    /// With noise: whether it holds NaN or infinity, and so counts as zero.
+    pub is_zeroed: bool,
+    /// With noise: whether a weight other than 1 was given.
+    pub ignores_weight: bool,
     /// Floats that lie outside the range and will be clipped.
     pub clipped: u64,
     /// Float tensors that are not zero but lie wholly within one step of it, as messages name them.
@@ -57,6 +63,9 @@ impl fmt::Debug for Input {
 impl Codec {
     /// Matches an update to the template and checks every value and the weight.
     pub fn admit(&self, update: &Tensors, weight: u64, clip: bool) -> Result<Input, Error> {
+        if self.noise.is_some() {
+            return self.admit_with_noise(update, weight);
+        }
         if weight > self.encoding.max_weight {
             return Err(Error::Value {
                 message: format!(
@@ -95,6 +104,9 @@ impl Codec {
         Ok(Input {
             tensors,
             weight,
+            factor: 1.0,
+            is_zeroed: false,
+            ignores_weight: false,
             clipped,
             below_step,
             widened,
@@ -208,7 +220,7 @@ impl Codec {
         ))
     }
 
-    fn check_integers(&self, tensor: &Tensor, wanted: &TensorSpec) -> Result<(), Error> {
+    pub(super) fn check_integers(&self, tensor: &Tensor, wanted: &TensorSpec) -> Result<(), Error> {
         let limits = self.encoding.limits(wanted.dtype());
         let dtype = tensor.spec().dtype();
         if !dtype.is_float() {

@@ -71,8 +71,9 @@ impl<'a> Assembler<'a> {
         }
         let encoding = &self.codec.encoding;
         let section = &self.codec.sections[slice.section];
-        let least = section.limits.low * self.total_weight;
-        let greatest = section.limits.high * self.total_weight;
+        let noise = self.codec.noise_reach(section);
+        let least = section.limits.low * self.total_weight - noise;
+        let greatest = section.limits.high * self.total_weight + noise;
         let lifter = Lifter::new(fields, least);
         let divisor = if encoding.aggregate == Aggregate::Mean {
             self.total_weight

@@ -4,10 +4,10 @@ use fastshare_core::{Backend, Field, prefetch};
 use rand::Rng;
 
 use super::base::BaseValues;
-use super::reduce::{Reducer, reduce};
+use super::reduce::{Reducer, reduce, reduce_any};
 use super::round::{Weighting, clip, round, round_float32};
 use super::spread::{SPREAD_TYPES, spread};
-use super::{BATCH, Codec, Input, Section, Slice};
+use super::{BATCH, Codec, Input, Noise, Section, Slice};
 use crate::dtype::elements;
 use crate::precision::{Precision, power_of_two_below};
 use crate::{DType, Encoding};
@@ -82,6 +82,16 @@ impl Codec {
                 base: self.base_at(piece.tensor, piece.first),
                 encoding: &self.encodings[piece.tensor],
             };
+            if let Some(Noise { sampler, .. }) = &self.noise {
+                floats.round_clipped(input.factor, &residues[0][piece.place.clone()], &mut batch);
+                let mut drawn = [0; BATCH];
+                sampler.fill(rng, &mut drawn[..piece.place.len()]);
+                for (level, drawn) in batch.weighted.iter_mut().zip(drawn) {
+                    *level += drawn;
+                }
+                reduce_any(&batch.weighted, &reducers, piece.place, residues);
+                continue;
+            }
             if let [field] = *fields
                 && floats.are_plain_float32()
             {
@@ -98,7 +108,7 @@ impl Codec {
         }
     }
 
-    fn holds_floats(&self, section: &Section) -> bool {
+    pub(super) fn holds_floats(&self, section: &Section) -> bool {
         let specs = self.schema.specs();
         section
             .parts
@@ -124,6 +134,23 @@ impl Floats<'_> {
             Some(base) => base.subtract(values, spread),
             None => spread(values),
         }
+    }
+
+    /// Fills `batch.weighted` with the values times `factor`. A factor of 0 also clears NaN.
+    fn round_clipped(&self, factor: f64, noise: &[u32], batch: &mut Batch) {
+        let levels = self.encoding.levels();
+        let scale = levels / self.encoding.range * factor;
+        Backend::best().vectorise(
+            #[inline(always)]
+            || {
+                self.read(&mut batch.floats[..noise.len()], |_| ());
+                let values = batch.floats.iter().zip(noise);
+                for (level, (&value, &noise)) in batch.weighted.iter_mut().zip(values) {
+                    let value = std::hint::select_unpredictable(factor == 0.0, 0.0, value * scale);
+                    *level = round(clip(value, levels), noise);
+                }
+            },
+        );
     }
 
     /// Whether scaling to steps is exact in float32, as it is with the default settings.

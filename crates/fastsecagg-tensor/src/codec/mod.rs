@@ -11,6 +11,7 @@ mod decode;
 mod encode;
 mod fingerprint;
 mod lift;
+mod noise;
 mod ranges;
 mod reduce;
 mod round;
@@ -26,6 +27,7 @@ pub use base::{conform, overlay};
 pub use bound::{Rounding, rounding_bound};
 pub use decode::Assembler;
 pub use fingerprint::fingerprint;
+pub use noise::Noise;
 pub use ranges::{Doublings, select};
 
 /// Values converted at a time, so that the intermediate forms stay in the first-level cache.
@@ -41,6 +43,7 @@ pub struct Codec {
     sections: Vec<Section>,
     /// In the schema's order.
     base: Option<Tensors>,
+    noise: Option<Noise>,
 }
 
 /// Tensors whose values share their limits, laid end to end.
@@ -153,6 +156,7 @@ impl Codec {
             encodings,
             sections,
             base: None,
+            noise: None,
         })
     }
 
@@ -175,6 +179,7 @@ impl Codec {
     pub fn span(&self, section: &Section, clients: usize) -> u128 {
         let most_weight = u128::from(self.encoding.max_weight) * clients as u128;
         let Limits { low, high } = section.limits;
-        high.abs_diff(low).saturating_mul(most_weight)
+        let without_noise = high.abs_diff(low).saturating_mul(most_weight);
+        without_noise.saturating_add(2 * self.noise_reach(section) as u128)
     }
 }

@@ -11,17 +11,31 @@ pub(super) fn reduce(
     place: Range<usize>,
     residues: &mut [&mut [u32]],
 ) {
+    let [Reducer { field, .. }] = *reducers else {
+        return reduce_any(weighted, reducers, place, residues);
+    };
     Backend::best().vectorise(
         #[inline(always)]
         || {
-            if let [Reducer { field, .. }] = *reducers {
-                // One prime holds the whole sum, so a weighted value lies in (-q, q). Adding q
-                // to its low word wraps round to (0, 2q), which `add` then reduces.
-                for (residue, &value) in residues[0][place].iter_mut().zip(weighted) {
-                    *residue = field.add(value as u32, field.modulus());
-                }
-                return;
+            // One prime holds the whole sum, so a weighted value lies in (-q, q). Adding q
+            // to its low word wraps round to (0, 2q), which `add` then reduces.
+            for (residue, &value) in residues[0][place].iter_mut().zip(weighted) {
+                *residue = field.add(value as u32, field.modulus());
             }
+        },
+    );
+}
+
+/// As [`reduce`], for values of any size.
+pub(super) fn reduce_any(
+    weighted: &[i64],
+    reducers: &[Reducer],
+    place: Range<usize>,
+    residues: &mut [&mut [u32]],
+) {
+    Backend::best().vectorise(
+        #[inline(always)]
+        || {
             for (reducer, residues) in reducers.iter().zip(residues) {
                 for (residue, &value) in residues[place.clone()].iter_mut().zip(weighted) {
                     *residue = reducer.narrow(value);

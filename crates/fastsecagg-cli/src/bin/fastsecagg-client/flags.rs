@@ -9,8 +9,8 @@ use fastsecagg_common::logging::LogFlags;
 use fastsecagg_common::output::ITERATION;
 use fastsecagg_common::{keys, values};
 use fastsecagg_net::{
-    Client, ClientOptions, ClientSettings, FaultAction, PublicIdentity, Resubmit, Selection, Stage,
-    files,
+    Client, ClientOptions, ClientSettings, FaultAction, Noise, PublicIdentity, Resubmit, Selection,
+    Stage, files,
 };
 use fastshare_core::Backend;
 
@@ -95,9 +95,15 @@ pub struct ClientFlags {
     #[arg(long, value_name = "K", default_value_t = 100, help_heading = "Trust")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     rekey_every: u32,
-    /// Where the ledger of sent updates is kept [default in roster mode: ~/.local/state/fastsecagg]
+    /// Where the ledger of sent updates and spent privacy is kept [default in roster mode: ~/.local/state/fastsecagg]
     #[arg(long, value_name = "DIR", help_heading = "Trust")]
     state_dir: Option<PathBuf>,
+    /// Decline any aggregation, one without noise included, that would take this client past E in all
+    #[arg(long, value_name = "E", help_heading = "Trust")]
+    max_epsilon: Option<f64>,
+    /// The δ at which this client counts ε
+    #[arg(long, value_name = "DELTA", default_value_t = Noise::DEFAULT_DELTA, help_heading = "Trust")]
+    dp_delta: f64,
 
     /// Override the ledger. Two sums that hold the same update can reveal it
     #[arg(long, help_heading = "Experiments")]
@@ -168,6 +174,8 @@ impl ClientFlags {
             options.resubmit = Resubmit::Refuse;
         }
         options.base = self.base.as_deref().map(files::read).transpose()?;
+        options.max_epsilon = self.max_epsilon;
+        options.dp_delta = self.dp_delta;
         options.roster_file = self.roster.clone();
         options.connect_timeout = self.connect_timeout;
         options.wait_timeout = self.wait_timeout;

@@ -209,6 +209,7 @@ fn report(
         included: completion.map_or_else(Vec::new, |completion| completion.included.clone()),
         error_bound: completion.and_then(|completion| completion.error_bound),
         rounding_bound: completion.and_then(|completion| completion.rounding_bound),
+        epsilon: status.epsilon,
         warnings: status
             .warnings
             .iter()

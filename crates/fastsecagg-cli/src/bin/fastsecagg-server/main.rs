@@ -62,6 +62,9 @@ async fn serve(flags: &ServerFlags, plan: Plan, output: &str, loaded: Loaded) ->
     say(format!("listening on {}", server.local_addr()));
     metrics.announce();
     announce(server.plan(), &loaded.settings);
+    if let Some(noise) = units::noise(server.plan(), flags.iterations) {
+        tracing::info!("{noise}");
+    }
     drop(loaded.settings);
 
     let result = iterations::run(&mut server, flags, output, &loaded.metadata, &metrics).await;

@@ -149,6 +149,23 @@ impl Collector for Live {
         for (direction, count) in [("in", status.bytes_in), ("out", status.bytes_out)] {
             ConstCounter::new(count).encode(bytes.encode_family(&[("direction", direction)])?)?;
         }
+        if let Some(spent) = status.spent {
+            for (name, help, value) in [
+                (
+                    "epsilon",
+                    "The privacy that the run has spent, at its delta",
+                    spent.epsilon,
+                ),
+                ("rho", "The same in zCDP", spent.rho),
+            ] {
+                ConstGauge::new(value).encode(encoder.encode_descriptor(
+                    name,
+                    help,
+                    None,
+                    MetricType::Gauge,
+                )?)?;
+            }
+        }
         let mut gauge = |name: &str, help: &str, value: i64| {
             let metric = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
             ConstGauge::new(value).encode(metric)

@@ -4,20 +4,16 @@
 //! makes a client exit, and its script starts another. So the count is kept on disk too. There it
 //! goes by what is being asked about, so that a later experiment may have limits of its own.
 
-use std::io::{Read, Write};
-use std::path::PathBuf;
-
 use fastsecagg_proto::driver::{Limits, MOST_ANSWERS, ValueLimits};
 use serde::{Deserialize, Serialize};
 
-use super::{Locked, damaged, too_new, unusable};
+use super::Locked;
 use crate::{Error, ProtocolError};
 
+const FILE_NAME: &str = "limits.json";
 const FORMAT_VERSION: u32 = 1;
 /// The latest weights, and the latest updates, that are remembered.
 const MOST_SECRETS: usize = 64;
-/// Far more than those take.
-const MOST_FILE_BYTES: u64 = 1 << 20;
 
 /// Something that a secret either fits or does not.
 trait Limit: Clone + PartialEq {
@@ -154,42 +150,17 @@ fn no_more(secret: &str, settings: &str) -> Error {
 }
 
 impl Locked<'_> {
-    fn answers_path(&self) -> PathBuf {
-        self.directory.join("limits.json")
-    }
-
     pub fn answers(&self) -> Result<Answers, Error> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            format_version: u32,
-        }
-
-        let path = self.answers_path();
-        if !path.try_exists().map_err(|error| unusable(&path, &error))? {
-            return Ok(Answers {
+        Ok(self
+            .read_json(FILE_NAME, FORMAT_VERSION)?
+            .unwrap_or(Answers {
                 format_version: FORMAT_VERSION,
                 weights: Secrets(Vec::new()),
                 updates: Secrets(Vec::new()),
-            });
-        }
-        if !path.is_file() {
-            return Err(damaged(&path));
-        }
-        let mut bytes = Vec::new();
-        std::fs::File::open(&path)
-            .and_then(|file| file.take(MOST_FILE_BYTES).read_to_end(&mut bytes))
-            .map_err(|error| unusable(&path, &error))?;
-        match serde_json::from_slice(&bytes) {
-            Ok(Versioned { format_version }) if format_version > FORMAT_VERSION => {
-                Err(too_new(&path))
-            }
-            _ => serde_json::from_slice(&bytes).map_err(|_| damaged(&path)),
-        }
+            }))
     }
 
     pub fn save(&self, answers: &Answers) -> Result<(), Error> {
-        self.replace(&self.answers_path(), |mut file| {
-            file.write_all(&serde_json::to_vec(answers)?)
-        })
+        self.write_json(FILE_NAME, answers)
     }
 }

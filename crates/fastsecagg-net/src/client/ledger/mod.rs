@@ -1,24 +1,31 @@
-//! What a client remembers across restarts: the updates that it has sent, and the limits that it
-//! has answered.
+//! What a client remembers across restarts: the updates that it has sent, the limits that it has
+//! answered, and the privacy that it has spent.
 //!
-//! Each client name has a directory with the files `lock`, `uploads` and `limits.json`. All work is
-//! done under an exclusive lock, which the system frees however a process ends. A record reaches
+//! Each client name has a directory with the files `lock`, `uploads`, `limits.json` and
+//! `privacy.json`. All work is done under an exclusive lock, which the system frees however a process ends. A record reaches
 //! the disk before the message that it is about leaves.
 
+mod account;
 mod answers;
 mod uploads;
 
 use std::fs::{DirBuilder, File, TryLockError};
-use std::io;
+use std::io::{self, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use crate::Error;
 pub(super) use uploads::{History, Upload};
 
 /// The lock is held for milliseconds, so a process that holds it this long is stuck.
 const LOCK_PATIENCE: Duration = Duration::from_secs(20);
+
+/// Far more than any JSON file of a ledger takes.
+const MOST_JSON_BYTES: u64 = 1 << 20;
 
 /// One client's directory.
 #[derive(Debug, Clone)]
@@ -84,6 +91,7 @@ impl Ledger {
         let locked = ledger.lock()?;
         locked.create_uploads()?;
         locked.answers()?;
+        locked.rho()?;
         drop(locked);
         Ok(ledger)
     }
@@ -126,6 +134,38 @@ impl Ledger {
 }
 
 impl Locked<'_> {
+    /// `None` if there is no such file. `version` is the latest that this release can read.
+    fn read_json<T: DeserializeOwned>(&self, name: &str, version: u32) -> Result<Option<T>, Error> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format_version: u32,
+        }
+
+        let path = self.directory.join(name);
+        if !path.try_exists().map_err(|error| unusable(&path, &error))? {
+            return Ok(None);
+        }
+        if !path.is_file() {
+            return Err(damaged(&path));
+        }
+        let mut bytes = Vec::new();
+        File::open(&path)
+            .and_then(|file| file.take(MOST_JSON_BYTES).read_to_end(&mut bytes))
+            .map_err(|error| unusable(&path, &error))?;
+        match serde_json::from_slice(&bytes) {
+            Ok(Versioned { format_version }) if format_version > version => Err(too_new(&path)),
+            _ => serde_json::from_slice(&bytes)
+                .map(Some)
+                .map_err(|_| damaged(&path)),
+        }
+    }
+
+    fn write_json(&self, name: &str, value: &impl Serialize) -> Result<(), Error> {
+        self.replace(&self.directory.join(name), |mut file| {
+            file.write_all(&serde_json::to_vec(value)?)
+        })
+    }
+
     /// Replaces a file in one step. The draft's name is fixed, so kills leave at most one behind.
     fn replace(
         &self,

@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use fastsecagg_proto::wire::{self, Columns, Frame, Kind, Message};
-use fastsecagg_proto::{PeerId, Server as Machine, Transmit};
+use fastsecagg_proto::{PeerId, Server as Machine, Transmit, driver};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_rustls::TlsAcceptor;
@@ -212,6 +212,7 @@ impl State {
             spool_bytes: self.store.spool_bytes,
             spool_peak_bytes: self.store.spool_peak_bytes,
             stopped: self.stopped.is_some(),
+            spent: driver::spent(&self.plan, self.schedule.rho),
         }
     }
 }

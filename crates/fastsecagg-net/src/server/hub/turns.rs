@@ -67,6 +67,7 @@ impl State {
         if let Some(base) = self.next_base.take() {
             self.next_plan = Arc::new(driver::rebase(&self.next_plan, base)?);
         }
+        driver::check_budget(&self.next_plan, self.schedule.rho)?;
         self.schedule.current = iteration;
         self.reload_roster();
         let earlier = std::mem::replace(&mut self.plan, self.next_plan.clone());
@@ -243,6 +244,10 @@ impl State {
         self.forget_old_names();
         let Some(machine) = &self.machine else { return };
         let report = machine.report();
+        // Once shares have left, the sum may be learnt whether or not the aggregation ends well.
+        if report.abort.is_none() {
+            self.schedule.rho += driver::rho(&self.plan).unwrap_or(0.0);
+        }
         let was_refused = report.abort.is_some() && report.dropped.len() > self.plan.dropouts();
         self.refusals = if was_refused {
             self.refusals.saturating_add(1)

@@ -120,6 +120,17 @@ impl Offer {
         self.last_iteration
     }
 
+    /// The offer as a client would read it that cheats on its noise.
+    pub(crate) fn without_noise(&self) -> Result<Self, Error> {
+        let mut features = self.parameters().features.clone();
+        features.noise = None;
+        let parameters = Parameters::check(self.parameters().terms.clone(), features)?;
+        Ok(Self {
+            plan: Arc::new(Plan::offered(parameters)),
+            ..self.clone()
+        })
+    }
+
     pub(crate) fn parameters(&self) -> &Parameters {
         &self.plan.parameters
     }

@@ -5,6 +5,16 @@ use fastsecagg_tensor::codec::Input;
 
 pub(super) fn about(input: &Input, encoding: &Encoding) -> Vec<String> {
     let mut warnings = Vec::new();
+    if input.is_zeroed {
+        warnings.push(
+            "the update holds NaN or infinity and counts as zero, because with noise a refusal would \
+             tell the server so; look for a diverged training run"
+                .into(),
+        );
+    }
+    if input.ignores_weight {
+        warnings.push("with noise every client counts once, so `weight` is not used".into());
+    }
     if input.clipped > 0 {
         let count = input.clipped;
         let plural = if count == 1 { "" } else { "s" };

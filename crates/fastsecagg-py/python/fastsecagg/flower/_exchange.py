@@ -47,12 +47,14 @@ class Exchange:
     unrounded: dict[str, Any] = field(default_factory=dict)
     """The exact means of the integer arrays."""
 
-    def run(self, iteration: int, is_worth_a_restart: Callable[[set[int]], bool]) -> Outcome:
+    def run(
+        self, iteration: int, spent_rho: float, is_worth_a_restart: Callable[[set[int]], bool]
+    ) -> Outcome:
         terms = self.terms
         specs, rebuild = template_of(terms.template)
         base = update_of(terms.template)[0] if terms.has_base else None
         machine = _native.ServerMachine(
-            len(self.instructions), specs, base, terms.settings, iteration
+            len(self.instructions), specs, base, terms.settings, iteration, spent_rho
         )
         mail = self._first_mail(machine)
         first = machine.phase
@@ -74,7 +76,10 @@ class Exchange:
         if raw["warning"]:
             log(WARNING, "FastSecAgg: %s", raw["warning"])
         self.unrounded = arrays_of(machine.unrounded())
-        return _with_exact_counters(outcome_of(raw, rebuild), terms.counters)
+        outcome = outcome_of(raw, rebuild)
+        # What was not selected stays as it is in the base.
+        whole = replace(outcome, result={**terms.template, **outcome.result})
+        return _with_exact_counters(whole, terms.counters)
 
     def name(self, node: int) -> str:
         return str(self.seats[node].header.get("name", node) if node in self.seats else node)

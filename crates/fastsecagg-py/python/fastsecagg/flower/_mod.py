@@ -36,8 +36,9 @@ class FastSecAggMod:
     """``fastsecagg_mod`` with a policy of its own. Put it first in the ClientApp's own ``mods``.
 
     ``min_clients``, ``min_privacy``, ``max_dropouts``, ``clip``, ``identity``, ``roster``,
-    ``state_dir`` and ``allow_resubmit`` are the client's flags of the same names. A SuperNode's
-    ``--node-config`` overrides every field, as in ``fastsecagg-min-clients=20``.
+    ``state_dir``, ``allow_resubmit``, ``max_epsilon`` and ``dp_delta`` are the client's flags of
+    the same names. A SuperNode's ``--node-config`` overrides every field, as in
+    ``fastsecagg-min-clients=20``.
     """
 
     min_clients: int | None = None
@@ -48,6 +49,8 @@ class FastSecAggMod:
     roster: Path | None = None
     state_dir: Path | None = None
     allow_resubmit: bool = False
+    max_epsilon: float | None = None
+    dp_delta: float = 1e-5
     bind_model: bool = True
     """Keeps nodes that were sent different arrays, or in roster mode anything, out of one sum."""
     per_node_keys: Sequence[str] = ()
@@ -61,8 +64,14 @@ class FastSecAggMod:
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         try:
+            mod = self._on_this_node(context)
             if _records.is_training(message):
-                return self._on_this_node(context)._train(message, context, call_next)
+                return mod._train(message, context, call_next)
+            if mod.max_epsilon is not None:
+                raise refusal(
+                    "this client has a max_epsilon, and no noise covers this message; evaluate on "
+                    "the server, and give the strategy its initial model"
+                )
             # The app may clear its state, and the mod must not forget by that.
             ours = {key: context.state[key] for key in (_KEPT, _TRAINED) if key in context.state}
             try:
@@ -98,10 +107,8 @@ class FastSecAggMod:
                 raise refusal(f"{key} in its node config is none of {known}", SettingsError)
             if isinstance(defaults[name], bool) and not isinstance(value, bool):
                 raise refusal(f"{key} in its node config must be true or false", SettingsError)
-            if name.startswith(("min_", "max_")) and not isinstance(value, int):
-                raise refusal(
-                    f"{key} in its node config must be a whole number, unquoted", SettingsError
-                )
+            if name.startswith(("min_", "max_", "dp_")) and isinstance(value, str):
+                raise refusal(f"{key} in its node config must be a number, unquoted", SettingsError)
             changes[name] = value
         return replace(self, **changes)
 
@@ -144,7 +151,12 @@ class FastSecAggMod:
         )
         # In open mode the server is trusted not to ask twice, unless the node wants a ledger.
         is_trusting = self.roster is None and self.state_dir is None
-        ledger = dict(state_dir=self.state_dir, allow_resubmit=self.allow_resubmit or is_trusting)
+        ledger = dict(
+            state_dir=self.state_dir,
+            allow_resubmit=self.allow_resubmit or is_trusting,
+            max_epsilon=self.max_epsilon,
+            dp_delta=self.dp_delta,
+        )
         kept = _records.from_record(context.state.array_records.get(_KEPT))
         return _native.ClientMachine(policy, ledger, kept)
 
@@ -158,17 +170,20 @@ class FastSecAggMod:
         call_next: ClientAppCallable,
     ) -> Message:
         """Checks all that does not depend on the update, trains, and takes a seat."""
-        rules = self._rules(header)
         # A copy, since the app may empty the record that it is given.
         model = ArrayRecord(dict(_records.lone_model(message.content) or {}))
-        has_base = machine.examine(offer)
+        rules = self._rules(header)
+        terms = machine.examine(offer)
+        has_base = terms["has_base"]
+        if terms["has_noise"]:
+            rules = replace(rules, counts_as_one=True, share_metrics=False)
         if has_base and not model:
             raise refusal("the offer names a global model, and none came with it")
         if has_base:
             machine.attach_base(_raw(model))
         binding = self._binding(message, header, context)
 
-        reply = self._run_app(message, context, call_next)
+        reply = self._run_app(message, context, call_next, rules)
         if reply.has_error():
             return reply
         parts = rules.take_apart(reply.content)
@@ -185,9 +200,11 @@ class FastSecAggMod:
         )
         return Message(content, reply_to=message)
 
-    def _run_app(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+    def _run_app(
+        self, message: Message, context: Context, call_next: ClientAppCallable, rules: Rules
+    ) -> Message:
         """The words of a failure can quote a shape or a value, so a wary node keeps them."""
-        is_wary = self.roster is not None or not self.share_metrics
+        is_wary = self.roster is not None or not rules.share_metrics
         try:
             reply = call_next(message, context)
         except Exception:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,19 @@ class Chooser:
         has_base = self.is_automatic and self.template is None and _is_one_model(models)
         if self.is_automatic:
             settings = replace(settings, range="auto")
-        counters = [name for name, kind in kinds.items() if kind == "f" and name in self._integers]
+        floats = [name for name, kind in kinds.items() if kind == "f"]
+        counters = [
+            name for name in floats if name in self._integers and _is_selected(name, settings)
+        ]
+        if settings.dp_clip is not None:
+            if not has_base:
+                raise SettingsError(
+                    "noise needs nodes that share their change from one model of at most 600 MiB; "
+                    "leave out clipping_range and template"
+                )
+            # Counters would use up the norm. Like integers, they stay as they are.
+            settings = replace(settings, exclude=[*settings.exclude, *counters])
+            return Terms(settings, template, has_base, weighting, [])
         ranges = {**dict.fromkeys(counters, math.inf), **(settings.tensor_range or {})}
         return Terms(
             replace(settings, tensor_range=ranges), template, has_base, weighting, counters
@@ -70,6 +83,13 @@ class Chooser:
                 "arrays; otherwise give FastSecAggWorkflow a template"
             )
         return _records.arrays_in(model)
+
+
+def _is_selected(name: str, settings: Settings) -> bool:
+    def matches(patterns: Collection[str]) -> bool:
+        return any(fnmatchcase(name, pattern.replace("[", "[[]")) for pattern in patterns)
+
+    return matches(settings.only or ["*"]) and not matches(settings.exclude)
 
 
 def _is_one_model(models: list[ArrayRecord | None]) -> bool:

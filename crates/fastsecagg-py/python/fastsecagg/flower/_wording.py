@@ -26,6 +26,7 @@ _OF_THE_MOD = (
     "clip",
     "identity",
     "max_dropouts",
+    "max_epsilon",
     "min_clients",
     "min_privacy",
     "state_dir",

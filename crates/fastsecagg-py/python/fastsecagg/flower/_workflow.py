@@ -97,6 +97,7 @@ class FastSecAggWorkflow:
         self._weight_key = weighted_by_key
         self._equal_weights = equal_weights
         self._old_nodes: set[int] = set()
+        self._spent_rho = 0.0
         self._warnings: set[str] = set()
         self.reports: list[Report] = []
         """Who counted and who dropped, for each aggregation so far."""
@@ -151,6 +152,8 @@ class FastSecAggWorkflow:
 
     def _weighting(self, needs: Needs | None, messages: list[Message]) -> Weighting:
         key = self._weight_key or (needs and needs.weight_key) or "num-examples"
+        if self._chooser.settings.dp_clip is not None:
+            return Weighting(key, is_equal=True)
         if self._equal_weights is not None:
             return Weighting(key, self._equal_weights)
         # Flower's clipping wrappers send this key, and an unseen one may have an accountant.
@@ -227,7 +230,7 @@ class FastSecAggWorkflow:
             exchange = Exchange(grid, instructions, timeout, terms)
             number = len(self.reports) + 1
             return exchange, exchange.run(
-                number, lambda old: not for_old_nodes and needs_version_1(old)
+                number, self._spent_rho, lambda old: not for_old_nodes and needs_version_1(old)
             )
 
         try:
@@ -244,6 +247,9 @@ class FastSecAggWorkflow:
 
     def _record(self, report: Report) -> None:
         self.reports.append(report)
+        if report.rho is not None:
+            self._spent_rho = report.rho
+            log(INFO, "FastSecAgg: epsilon %.3f at delta %g so far", report.epsilon, report.delta)
         reasons = reasons_of(report)
         for dropped in report.dropped:
             log(

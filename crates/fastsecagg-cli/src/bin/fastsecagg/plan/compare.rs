@@ -126,7 +126,8 @@ fn caveats(settings: &Settings, chosen: &Plan) -> Vec<String> {
             });
         let bits = chosen.encoding().bits;
         notes.push(format!("Floats take {bits} bits, for an error within {max_error:e} at {weight}. Integers are exact."));
-    } else if settings.auto_range || !settings.tensor_ranges.is_empty() {
+    } else if settings.noise.is_some() || settings.auto_range || !settings.tensor_ranges.is_empty()
+    {
         notes.push(format!(
             "Floats are rounded to steps of {:.2e}, within each tensor's range. Integers are exact.",
             chosen.encoding().step()

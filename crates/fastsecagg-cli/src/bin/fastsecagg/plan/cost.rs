@@ -35,7 +35,7 @@ pub fn plain_bytes(plan: &Plan) -> usize {
 }
 
 /// What `--json` prints.
-pub fn describe(plan: &Plan, relay_memory: usize) -> serde_json::Value {
+pub fn describe(plan: &Plan, relay_memory: usize, iterations: u64) -> serde_json::Value {
     let memory = Memory::of(plan, relay_memory);
     let mut value = json!(Sharing::of(plan));
     value["format_version"] = json!(FORMAT_VERSION);
@@ -45,5 +45,11 @@ pub fn describe(plan: &Plan, relay_memory: usize) -> serde_json::Value {
     value["server_memory_bytes"] = json!(memory.server as u64);
     value["error_bound"] = json!(plan.error_bound(None));
     value["rounding_bound"] = json!(plan.rounding_bound());
+    let spent = plan.spent_after(iterations);
+    value["noise_multiplier"] = json!(plan.noise_multiplier());
+    value["noise_deviation"] = json!(plan.noise_deviation(plan.clients()));
+    value["epsilon"] = json!(spent.map(|spent| spent.epsilon));
+    value["delta"] = json!(spent.map(|spent| spent.delta));
+    value["rho"] = json!(spent.map(|spent| spent.rho));
     value
 }

@@ -8,7 +8,7 @@ mod privacy;
 use fastsecagg_common::failure::Result;
 use fastsecagg_common::output::say;
 use fastsecagg_common::server_flags::ServerFlags;
-use fastsecagg_common::units::count;
+use fastsecagg_common::units::{self, count};
 use fastsecagg_net::Plan;
 use fastshare_core::{Failure as Risk, Layout};
 
@@ -43,9 +43,15 @@ impl PlanFlags {
         let chosen = Plan::new(&settings)?;
         let relay_memory = self.server.relay_memory();
         if self.json {
-            say(format_args!("{:#}", cost::describe(&chosen, relay_memory)));
+            say(format_args!(
+                "{:#}",
+                cost::describe(&chosen, relay_memory, self.server.iterations)
+            ));
         } else {
             say(compare::layouts(&settings, &chosen, relay_memory));
+            if let Some(noise) = units::noise(&chosen, self.server.iterations) {
+                say(format_args!("\n{noise}"));
+            }
         }
         Ok(())
     }

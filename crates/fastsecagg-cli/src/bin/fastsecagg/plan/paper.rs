@@ -119,7 +119,7 @@ impl Comparison {
         settings.parity = self.layout.grid().map(|grid| grid.parity);
         settings.privacy = Some(self.layout.privacy());
         settings.dropouts = Some(self.promised.whole_dropouts());
-        let mut value = cost::describe(&Plan::new(&settings)?, relay_memory);
+        let mut value = cost::describe(&Plan::new(&settings)?, relay_memory, 1);
         value["paper"] = json!({
             "promised": {
                 "secrets": self.promised.secrets,

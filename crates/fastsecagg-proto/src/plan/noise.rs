@@ -1,0 +1,209 @@
+//! Differential privacy: what the operator asks for, and what a plan then costs and gives.
+
+use fastsecagg_tensor::Aggregate;
+use fastsecagg_tensor::codec::Codec;
+use fastshare_core::Request;
+
+use crate::error::ensure;
+use crate::{Error, Plan};
+
+/// Differential privacy for an aggregation. Each client clips its update and adds a part of the noise.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Noise {
+    /// The largest Euclidean norm of an update, or of its change from the base. It replaces the range.
+    pub clip: f64,
+    /// The δ at which ε is stated. Default 1e-5.
+    pub delta: f64,
+    strength: Strength,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Strength {
+    Multiplier(f64),
+    Budget { epsilon: f64, iterations: u64 },
+}
+
+/// What some aggregations have cost together.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Spent {
+    /// They are (ε, δ)-differentially private.
+    pub epsilon: f64,
+    /// See `epsilon`.
+    pub delta: f64,
+    /// They are ρ-zCDP. This is what adds up.
+    pub rho: f64,
+}
+
+impl Spent {
+    pub(crate) fn new(rho: f64, delta: f64) -> Self {
+        Self {
+            epsilon: fastsecagg_noise::epsilon(rho, delta),
+            delta,
+            rho,
+        }
+    }
+}
+
+impl Noise {
+    /// The default of `delta`.
+    pub const DEFAULT_DELTA: f64 = 1e-5;
+
+    /// The honest clients' noise has a deviation of `multiplier` times `clip` in the sum.
+    pub fn with_multiplier(clip: f64, multiplier: f64) -> Self {
+        Self {
+            clip,
+            delta: Self::DEFAULT_DELTA,
+            strength: Strength::Multiplier(multiplier),
+        }
+    }
+
+    /// The least noise with which this many aggregations together stay within ε.
+    pub fn for_epsilon(clip: f64, epsilon: f64, iterations: u64) -> Self {
+        Self {
+            strength: Strength::Budget {
+                epsilon,
+                iterations,
+            },
+            ..Self::with_multiplier(clip, 0.0)
+        }
+    }
+
+    /// From the settings of a front end, each of which may be missing.
+    pub(crate) fn from_parts(parts: Parts) -> Result<Option<Self>, Error> {
+        let mut noise = match (
+            parts.clip,
+            parts.multiplier,
+            parts.epsilon,
+            parts.iterations,
+        ) {
+            (None, None, None, _) if parts.delta.is_none() => return Ok(None),
+            (Some(clip), Some(multiplier), None, _) => Self::with_multiplier(clip, multiplier),
+            (Some(clip), None, Some(epsilon), Some(iterations)) => {
+                Self::for_epsilon(clip, epsilon, iterations)
+            }
+            (Some(_), None, Some(_), None) => {
+                return Err(Error::Settings(
+                    "`dp_epsilon` is for a whole run; give its `iterations`".into(),
+                ));
+            }
+            _ => {
+                return Err(Error::Settings(
+                    "differential privacy takes `dp_clip`, and either `dp_noise` or `dp_epsilon`"
+                        .into(),
+                ));
+            }
+        };
+        noise.delta = parts.delta.unwrap_or(noise.delta);
+        Ok(Some(noise))
+    }
+
+    pub(super) fn check(&self) -> Result<(), Error> {
+        let Self { clip, delta, .. } = *self;
+        ensure!(
+            (1e-100..=1e100).contains(&clip),
+            Settings,
+            "`dp_clip` is a positive, finite number, not {clip}"
+        );
+        ensure!(
+            delta > 0.0 && delta < 1.0,
+            Settings,
+            "`dp_delta` lies between 0 and 1, not {delta}"
+        );
+        Ok(())
+    }
+
+    pub(super) fn multiplier(&self, codec: &Codec, request: &Request) -> Result<f64, Error> {
+        let (epsilon, iterations) = match self.strength {
+            Strength::Multiplier(multiplier) => return Ok(multiplier),
+            Strength::Budget {
+                epsilon,
+                iterations,
+            } => (epsilon, iterations),
+        };
+        ensure!(
+            epsilon > 0.0 && epsilon.is_finite() && iterations > 0,
+            Settings,
+            "`dp_epsilon` and `iterations` are positive numbers, not {epsilon} and {iterations}"
+        );
+        let honest = request.clients - request.dropouts - request.privacy;
+        match codec
+            .mechanism(1.0, honest)
+            .calibrate(epsilon, self.delta, iterations)
+        {
+            Some(mechanism) => Ok(mechanism.multiplier),
+            None => Err(Error::Settings(format!(
+                "no noise gives an ε of {epsilon}; raise `dp_epsilon`"
+            ))),
+        }
+    }
+}
+
+/// The settings `dp_clip`, `dp_noise`, `dp_epsilon`, `dp_delta` and `iterations`.
+#[allow(missing_docs)]
+pub struct Parts {
+    pub clip: Option<f64>,
+    pub multiplier: Option<f64>,
+    pub epsilon: Option<f64>,
+    pub delta: Option<f64>,
+    pub iterations: Option<u64>,
+}
+
+impl Plan {
+    /// The noise multiplier, if there is noise.
+    pub fn noise_multiplier(&self) -> Option<f64> {
+        self.parameters.features.noise
+    }
+
+    /// The standard deviation of the noise in each float of a result over this many clients.
+    pub fn noise_deviation(&self, included: usize) -> Option<f64> {
+        let each = self.parameters.codec.noise()?.mechanism.sigma() * self.encoding().step();
+        let root = (included as f64).sqrt();
+        Some(if self.encoding().aggregate == Aggregate::Mean {
+            each / root
+        } else {
+            each * root
+        })
+    }
+
+    /// What this many aggregations cost. On a client, δ is the default.
+    pub fn spent_after(&self, iterations: u64) -> Option<Spent> {
+        Some(self.spent(iterations as f64 * self.parameters.codec.noise()?.mechanism.rho()))
+    }
+
+    pub(crate) fn spent(&self, rho: f64) -> Spent {
+        Spent::new(
+            rho,
+            self.wanted_noise()
+                .map_or(Noise::DEFAULT_DELTA, |noise| noise.delta),
+        )
+    }
+
+    fn wanted_noise(&self) -> Option<Noise> {
+        self.settings.as_ref()?.noise
+    }
+
+    /// Refuses an aggregation that would take a run which has spent `rho` past its `dp_epsilon`.
+    pub(crate) fn check_budget(&self, rho: f64) -> Result<(), Error> {
+        let (
+            Some(Noise {
+                strength: Strength::Budget { epsilon, .. },
+                ..
+            }),
+            Some(one),
+        ) = (self.wanted_noise(), self.spent_after(1))
+        else {
+            return Ok(());
+        };
+        // Adding up the iterations rounds otherwise than multiplying by their number.
+        ensure!(
+            self.spent(rho + one.rho).epsilon <= epsilon * (1.0 + 1e-9),
+            Settings,
+            "this run has spent an ε of {:.3}, and another aggregation would pass its `dp_epsilon` of \
+             {epsilon}; raise that to go on",
+            self.spent(rho).epsilon
+        );
+        Ok(())
+    }
+}
