@@ -4,4 +4,4 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 cargo build --release --locked -p fastsecagg-cli
-"${CARGO_TARGET_DIR:-target}/release/fastsecagg" experiment config/demo.toml --out out/demo
+"${CARGO_TARGET_DIR:-target}/release/fastsecagg" experiment config/demo.toml

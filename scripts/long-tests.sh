@@ -25,17 +25,25 @@ released() {
 install() {
     scratch=$(mktemp -d)
     trap 'rm -rf "$scratch"' EXIT
-    scripts/venv.sh
-    .venv/bin/maturin build --quiet --release --out "$scratch/wheels"
+    scripts/wheel.sh "$scratch/wheels"
     cd "$scratch"
-    for source in wheels/*.whl "git+file://$root"; do
+    for source in wheels/*manylinux_2_28*.whl "git+file://$root"; do
         python3 -m venv --clear env
         env/bin/pip install --quiet --disable-pip-version-check "$source"
         env/bin/python "$root/examples/quickstart.py"
+        env/bin/fastsecagg experiment "$root/config/demo.toml"
     done
     cargo install --quiet --locked --git "file://$root" --root . fastsecagg-cli
-    bin/fastsecagg experiment "$root/config/demo.toml" --out demo
+    bin/fastsecagg experiment "$root/config/demo.toml"
     cd "$root"
+}
+
+package() {
+    cargo package --locked --workspace --exclude fastsecagg-py
+}
+
+aarch64() {
+    scripts/aarch64.sh
 }
 
 # PyTorch takes gigabytes, so it gets an environment of its own.
@@ -43,13 +51,14 @@ torch_env=${FASTSECAGG_TORCH_ENV:-${CARGO_TARGET_DIR:-target}/torch-env}
 with_torch() {
     [[ -d $torch_env ]] || python3 -m venv "$torch_env"
     "$torch_env/bin/pip" install --quiet --disable-pip-version-check maturin mlxtend torch "$@"
-    env -u CONDA_PREFIX VIRTUAL_ENV="$(realpath "$torch_env")" "$torch_env/bin/maturin" develop --quiet
+    env -u CONDA_PREFIX MATURIN_NO_MISSING_BUILD_BACKEND_WARNING=1 VIRTUAL_ENV="$(realpath "$torch_env")" "$torch_env/bin/maturin" develop --quiet
 }
 
 torch() {
     cargo build --locked
-    with_torch peft pytest pytest-timeout torchvision transformers
-    "$torch_env/bin/pytest" -q crates/fastsecagg-py/tests/test_{torch,real_models}.py
+    with_torch "$(grep ^flwr requirements-dev.txt)" peft pytest pytest-timeout torchvision transformers
+    "$torch_env/bin/pytest" -q crates/fastsecagg-py/tests/test_{torch,real_models}.py \
+        crates/fastsecagg-py/tests/test_manual.py::test_saving_a_torch_model
 }
 
 superlink() {
@@ -58,12 +67,12 @@ superlink() {
     "$torch_env/bin/python" scripts/flower_superlink.py mnist
 }
 
-(($#)) || set -- simulation soak huge released install torch superlink
+(($#)) || set -- simulation soak huge released install package aarch64 torch superlink
 for name in "$@"; do
     case $name in
-    simulation | soak | huge | released | install | torch | superlink) "$name" ;;
+    simulation | soak | huge | released | install | package | aarch64 | torch | superlink) "$name" ;;
     *)
-        echo "usage: $0 [simulation] [soak] [huge] [released] [install] [torch] [superlink]" >&2
+        echo "usage: $0 [simulation] [soak] [huge] [released] [install] [package] [aarch64] [torch] [superlink]" >&2
         exit 2
         ;;
     esac

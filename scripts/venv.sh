@@ -9,4 +9,4 @@ if ! cmp -s requirements-dev.txt .venv/requirements-dev.txt; then
     .venv/bin/pip install --quiet --disable-pip-version-check -r requirements-dev.txt
     cp requirements-dev.txt .venv/
 fi
-env -u CONDA_PREFIX VIRTUAL_ENV="$PWD/.venv" .venv/bin/maturin develop --quiet "$@"
+env -u CONDA_PREFIX MATURIN_NO_MISSING_BUILD_BACKEND_WARNING=1 VIRTUAL_ENV="$PWD/.venv" .venv/bin/maturin develop --quiet "$@"

@@ -1,6 +1,5 @@
 //! The keys and contexts that flags name.
 
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 pub use fastsecagg_net::keys::load;
@@ -35,7 +34,7 @@ pub fn generate(name: &str, directory: &Path) -> Result<KeyFiles> {
 
 pub fn load_identity(path: &Path) -> Result<Identity> {
     let identity = load(path)?;
-    if path.metadata()?.permissions().mode() & 0o077 != 0 {
+    if crate::unix::others_can_read(path)? {
         tracing::warn!(
             "other users can read the secret key {}; run chmod 600 on it",
             path.display()

@@ -15,5 +15,5 @@ pub mod report;
 pub mod runtime;
 pub mod server_flags;
 pub mod units;
-pub mod usage;
+pub mod unix;
 pub mod values;

@@ -11,7 +11,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .map_err(|_| "write a number with a unit, such as 500ms, 30s or 5m".into())
 }
 
-pub(crate) fn size(text: &str) -> Result<u64, String> {
+pub fn size(text: &str) -> Result<u64, String> {
     let size = text
         .parse::<bytesize::ByteSize>()
         .map_err(|_| "write a size such as 500KB or 128MiB")?;

@@ -7,6 +7,7 @@ mod bench;
 mod cluster;
 mod experiment;
 mod statistics;
+mod unix;
 
 pub use bench::BenchFlags;
 pub use experiment::ExperimentFlags;

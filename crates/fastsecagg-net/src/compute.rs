@@ -3,8 +3,9 @@
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::Semaphore;
+
+use crate::unix::thread_cpu_time;
 
 /// Thousands of clients in one process would otherwise get a thread each.
 static SLOTS: LazyLock<Semaphore> = LazyLock::new(|| {
@@ -32,12 +33,11 @@ pub(crate) async fn offload<R: Send + 'static>(
 
 /// Runs `work` here.
 pub(crate) fn timed<R>(work: impl FnOnce() -> R) -> Timed<R> {
-    let now = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
-    let start = now();
+    let start = thread_cpu_time();
     let value = work();
     Timed {
         value,
-        cpu_time: now().saturating_sub(start),
+        cpu_time: thread_cpu_time().saturating_sub(start),
     }
 }
 

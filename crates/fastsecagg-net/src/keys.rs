@@ -1,8 +1,7 @@
 //! Keys and rosters on disk.
 
-use std::fs::{self, OpenOptions};
+use std::fs;
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -37,11 +36,7 @@ pub fn save(identity: &Identity, directory: &Path) -> Result<[PathBuf; 2], Error
 fn create(directory: &Path, path: &Path, mode: u32, text: &str) -> Result<(), Error> {
     let write = || {
         fs::create_dir_all(directory)?;
-        let mut file = OpenOptions::new()
-            .write(true)
-            .create_new(true)
-            .mode(mode)
-            .open(path)?;
+        let mut file = crate::unix::create_with_mode(path, mode)?;
         let written = file
             .write_all(text.as_bytes())
             .and_then(|()| file.sync_all());

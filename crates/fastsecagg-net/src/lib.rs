@@ -30,6 +30,7 @@ mod read_ahead;
 mod roster_file;
 mod server;
 mod tls;
+mod unix;
 
 #[cfg(feature = "unstable")]
 pub use client::hosted;

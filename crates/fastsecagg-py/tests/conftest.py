@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -47,3 +48,7 @@ def serve(start):
         return server, server.stdout.readline().split()[-1]
 
     return launch
+
+
+# A shell starts a background job with SIGINT ignored, and Python then leaves it so.
+signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -35,6 +35,7 @@ mod precision;
 mod schema;
 mod selection;
 mod tensor;
+mod unix;
 
 pub use dtype::{DType, Element};
 pub use encoding::{Aggregate, Encoding};

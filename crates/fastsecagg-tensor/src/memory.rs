@@ -25,12 +25,9 @@ impl Buffer {
             len.next_multiple_of(HUGE_PAGE)
         };
         let pages = MmapMut::map_anon(mapped)?;
-        #[cfg(target_os = "linux")]
-        {
-            // A short tail is cheaper in small pages.
-            let huge = (len + HUGE_PAGE * 3 / 4) / HUGE_PAGE * HUGE_PAGE;
-            let _ = pages.advise_range(memmap2::Advice::HugePage, 0, huge.min(pages.len()));
-        }
+        // A short tail is cheaper in small pages.
+        let huge = (len + HUGE_PAGE * 3 / 4) / HUGE_PAGE * HUGE_PAGE;
+        crate::unix::prefer_huge_pages(&pages, huge.min(pages.len()));
         Ok(Self { pages, len })
     }
 }

@@ -162,11 +162,11 @@ fn bad_flags_configs_and_files_exit_with_2_and_name_the_cure() {
         ("--output o.npy --layout product", "--layout packed"),
         (
             "--output o.npy --config typo.toml",
-            "unknown key \"klients\"",
+            "typo.toml, line 1: unknown key \"klients\"; did you mean \"clients\"?",
         ),
         (
             "--output o.npy --config value.toml",
-            "value.toml: invalid value '30'",
+            "value.toml, line 1: invalid value '30'",
         ),
         ("--output o.npy --config future.toml", "upgrade"),
         ("--output o.pt", "safetensors"),

@@ -165,7 +165,35 @@ fn an_unmet_expectation_or_a_bad_file_fails_the_command() {
     let site = Site::new(0);
     for (from, to, code, saying) in [
         ("group = 3", "group = 2", 1, "not as expected: rack"),
-        ("group = 3", "grup = 3", 2, "unknown field `grup`"),
+        (
+            "group = 3",
+            "grup = 3",
+            2,
+            "line 16: unknown key \"grup\"; did you mean \"group\"?",
+        ),
+        (
+            "dropouts = 2",
+            "dropout = 2",
+            2,
+            "line 5: unknown key \"dropout\"; did you mean \"dropouts\"?",
+        ),
+        ("\"3s\"", "\"3 moons\"", 2, "line 5: invalid value '3 moons'"),
+        ("\"3s\"", "3s", 2, "go in quotes"),
+        (
+            "seed = 9",
+            "sweep.bit = [8]",
+            2,
+            "line 3: unknown key \"bit\"; did you mean \"bits\"?",
+        ),
+        (
+            "seed = 9",
+            "sweep.dropout_rates = [0]",
+            2,
+            "did you mean \"dropout_rate\"?",
+        ),
+        ("seed = 9", "sweep.bits = 8", 2, "write a list"),
+        ("[[scenario]]", "[scenario]", 2, "write [[scenario]]"),
+        ("at = \"keys\"", "at = \"dawn\"", 2, "line 16: "),
         ("group = 3", "group = 30", 2, "drop fewer"),
         ("client-2", "client-9", 2, "client-1 to client-8"),
         ("max_weight = 9", "max_weight = 8", 2, "raise max_weight"),
@@ -204,6 +232,59 @@ fn input_files_and_sweeps_work() {
 }
 
 #[test]
+fn any_setting_is_swept_and_an_impossible_point_is_skipped() {
+    let site = Site::new(0);
+    site.write(
+        "e.toml",
+        "cohort.length = 500\nsweep = { bits = [8, 12, 16], clients = [2, 5] }",
+    );
+    site.start(&[TOOL], "experiment e.toml --backend tasks")
+        .exits(0, "[2/3] default (clients = 5, bits = 12)");
+    let results = site.json("out/e/results.json");
+    let error = |point: usize| {
+        results["points"][point]["runs"][0]["largest_error"]
+            .as_f64()
+            .unwrap()
+    };
+    assert!(error(0) > 8.0 * error(1) && error(1) > 8.0 * error(2));
+    assert_eq!(
+        results["skipped"][2]["swept"],
+        json!({ "clients": 2, "bits": 16 })
+    );
+    assert!(
+        site.text("out/e/results.csv")
+            .lines()
+            .next()
+            .unwrap()
+            .ends_with("format_version,bits")
+    );
+    let page = site.text("out/e/report.html");
+    let figure = site.text("out/e/figures/figure-6.svg");
+    assert!(page.contains("Skipped default (clients = 2, bits = 8)") && page.contains(&figure));
+    assert!(figure.contains("Largest error of a float") && figure.contains("\nbits\n"));
+
+    site.write("e.toml", "cohort = { clients = 5, length = 9 }\n[[scenario]]\nname = 'a'\ndrop = [{ clients = ['client-2'], at = 'sum' }]");
+    site.start(&[TOOL], "experiment e.toml --backend tasks")
+        .exits(0, "");
+    let timeline = site.text("out/e/figures/figure-1.svg");
+    assert!(timeline.contains("client-2") && timeline.contains("exit at sum; counted"));
+    assert!(
+        !site.path("out/e/figures/figure-6.svg").exists(),
+        "a figure of the earlier run"
+    );
+}
+
+#[test]
+fn plan_says_when_roster_mode_would_refuse() {
+    let site = Site::new(0);
+    for (dropouts, fits) in [(2, true), (3, false)] {
+        let flags = format!("plan --clients 10 --length 1 --privacy 4 --dropouts {dropouts}");
+        let text = site.start(&[TOOL], &flags).exits(0, "").out();
+        assert_eq!(text.contains("it allows --dropouts 2"), !fits);
+    }
+}
+
+#[test]
 fn the_planners_prediction_agrees_with_the_experiment() {
     let site = Site::new(0);
     let cohorts = [
@@ -217,7 +298,10 @@ fn the_planners_prediction_agrees_with_the_experiment() {
     site.write(
         "e.toml",
         format!(
-            "cohort = {{ clients = 130, length = 1, privacy = 12, dropouts = 12 }}\n{}",
+            "cohort = {{ clients = 130, length = 1, privacy = 12, dropouts = 12 }}\n{}\
+             [[scenario]]\nname = 'y'\ncohort = {{ grid = '10x13', parity = '1,1' }}\n\
+             drop = [{{ count = 2 }}, {{ fraction = 0.03, independent = true, how = 'delay:1ms' }}, \
+             {{ fraction = 0.06, independent = true }}]",
             cohorts.map(scenario).concat()
         ),
     );

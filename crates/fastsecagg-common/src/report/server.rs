@@ -8,7 +8,7 @@ use fastshare_core::Backend;
 use serde::{Deserialize, Serialize};
 
 use super::{FORMAT_VERSION, Sharing};
-use crate::{units, usage};
+use crate::{units, unix};
 
 /// Names that a summary lists before it only counts.
 const LISTED: usize = 12;
@@ -114,8 +114,8 @@ impl ServerReport {
             reconstruction_seconds: outcome
                 .map_or(0.0, |outcome| outcome.reconstruction.as_secs_f64()),
             vector_path: Backend::best().name().into(),
-            cpu_seconds: usage::process_cpu(),
-            peak_memory_bytes: usage::peak_memory(),
+            cpu_seconds: unix::process_cpu(),
+            peak_memory_bytes: unix::peak_memory(),
             spool_peak_bytes: status.spool_peak_bytes,
         }
     }

@@ -91,7 +91,7 @@ async fn connection(
     round: Arc<OnceCell<Round>>,
 ) -> Result {
     // Ten thousand sockets with the default buffers would exhaust the kernel's memory for TCP.
-    rustix::net::sockopt::set_socket_send_buffer_size(&socket, 16 << 10).map_err(Failure::other)?;
+    crate::unix::set_send_buffer(&socket, 16 << 10)?;
     let (mut input, mut output) = socket.into_split();
     let hello = Hello {
         min_version: wire::FIRST_VERSION,

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::time::Instant;
 
 use fastsecagg_common::failure::{Failure, Result};
-use fastsecagg_common::usage;
+use fastsecagg_common::unix;
 
 use crate::cluster::{Hosts, Side};
 
@@ -20,14 +20,14 @@ pub(super) fn sum(inputs: &[Vec<f32>], hosts: &Hosts) -> Result<Cost> {
     let listener = hosts.on(Side::Server, || Ok(TcpListener::bind(hosts.listen())?))?;
     let address = listener.local_addr()?;
     let start = Instant::now();
-    let start_cpu = usage::process_cpu();
+    let start_cpu = unix::process_cpu();
     let mut sum = vec![0.0f32; inputs[0].len()];
     std::thread::scope(|scope| {
         scope.spawn(|| hosts.on(Side::Clients, || send(address, inputs)));
         add(&listener, inputs.len(), &mut sum)
     })?;
     let cost = Cost {
-        cpu: usage::process_cpu() - start_cpu,
+        cpu: unix::process_cpu() - start_cpu,
         wall: start.elapsed().as_secs_f64(),
     };
     for index in (0..sum.len()).step_by(97) {

@@ -45,7 +45,7 @@ fn stand_ins(bench: &mut Bench, length: usize) -> Result {
         Unit::Seconds,
     );
 
-    cluster::raise_descriptor_limit(clients)?;
+    crate::unix::raise_descriptor_limit(clients)?;
     let mut server = ServerProcess::start(&cohort, 1, tempfile::tempdir()?, &[])?;
     let update = Submission::new(Source::Synthetic(0).load(&cohort.settings)?);
     runtime::new()?.block_on(crowd::run(

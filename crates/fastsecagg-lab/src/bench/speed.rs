@@ -1,7 +1,7 @@
 //! What a second core gives a client, and what key agreement costs a cohort.
 
 use fastsecagg_common::failure::{Failure, Result};
-use fastsecagg_common::{units, usage};
+use fastsecagg_common::{units, unix};
 use fastsecagg_proto::crypto::{KeyPair, X25519};
 
 use super::{Bench, Target, Unit, checked, cohort, job, later_cpu, one_client};
@@ -49,9 +49,9 @@ fn agreement_seconds(count: usize) -> f64 {
         .collect();
     let time = |implementation| {
         let pair = KeyPair::on(implementation, &rand::random());
-        let start = usage::thread_cpu();
+        let start = unix::thread_cpu();
         let agreed = peers.iter().filter_map(|peer| pair.agree(peer)).count();
-        (usage::thread_cpu() - start) / agreed as f64
+        (unix::thread_cpu() - start) / agreed as f64
     };
     time(X25519::AwsLc).min(time(X25519::Portable))
 }

@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use fastsecagg_common::failure::{Failure, Result};
-use fastsecagg_common::usage;
+use fastsecagg_common::unix;
 use serde::de::DeserializeOwned;
 
 use super::check_interrupt;
@@ -37,7 +37,7 @@ impl Process {
 
     /// Its CPU seconds so far.
     pub fn cpu(&self) -> Result<f64> {
-        usage::cpu_of(self.child.id())
+        unix::cpu_of(self.child.id())
             .ok_or_else(|| Failure::other("cannot read the CPU time of a process"))
     }
 
@@ -47,7 +47,7 @@ impl Process {
 
     /// Waits, and kills it at the deadline. Returns its CPU seconds.
     pub fn finish(&mut self, deadline: Option<Instant>) -> Result<f64> {
-        let before = usage::children_cpu();
+        let before = unix::children_cpu();
         while self.child.try_wait()?.is_none() {
             check_interrupt()?;
             if deadline.is_some_and(|deadline| Instant::now() > deadline) {
@@ -55,7 +55,7 @@ impl Process {
             }
             std::thread::sleep(POLL);
         }
-        Ok(usage::children_cpu() - before)
+        Ok(unix::children_cpu() - before)
     }
 }
 

@@ -122,19 +122,8 @@ impl Link {
         format!("{}-{}", self.prefix, side as u8)
     }
 
-    #[cfg(target_os = "linux")]
     fn enter(&self, side: Side) -> Result {
-        use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
-        use std::os::fd::AsFd;
-
-        let namespace = std::fs::File::open(format!("/run/netns/{}", self.namespace(side)))?;
-        move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network))
-            .map_err(Failure::other)
-    }
-
-    #[cfg(not(target_os = "linux"))]
-    fn enter(&self, _: Side) -> Result {
-        Err(Failure::other("a shaped link needs Linux"))
+        crate::unix::enter_network_namespace(&self.namespace(side))
     }
 }
 

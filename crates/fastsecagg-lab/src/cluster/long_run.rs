@@ -143,7 +143,7 @@ impl<'a> Stage<'a> {
             for index in 0..self.clients.len() {
                 let path = self.input(index, iteration);
                 if !path.exists() {
-                    std::os::unix::fs::symlink(self.input(index, "all"), path)?;
+                    crate::unix::symlink(self.input(index, "all"), path)?;
                 }
             }
         }

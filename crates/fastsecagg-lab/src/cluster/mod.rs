@@ -10,8 +10,8 @@ mod processes;
 mod server;
 mod tasks;
 
-use fastsecagg_common::config;
-use fastsecagg_common::failure::{Failure, Result};
+use fastsecagg_common::config::{self, Mistake, TableFlags};
+use fastsecagg_common::failure::Result;
 use fastsecagg_common::report::ServerReport;
 use fastsecagg_common::server_flags::ServerFlags;
 use fastsecagg_net::{Settings, Stage, Tensors};
@@ -24,7 +24,7 @@ pub use long_run::{Change, Event, run as long_run};
 pub use plain::check;
 pub use processes::{run as processes, steady};
 pub use server::ServerProcess;
-pub use tasks::{raise_descriptor_limit, run as tasks};
+pub use tasks::run as tasks;
 
 /// A server's flags, in every form that a run needs.
 #[derive(Clone)]
@@ -38,6 +38,11 @@ pub struct Cohort {
 impl Cohort {
     /// From server flags as TOML keys. Those that say where things go belong to the runner.
     pub fn new(table: &Table) -> Result<Self> {
+        Self::from_flags(Self::flags(table)?)
+    }
+
+    /// Fails if a key or a value is mistaken by itself.
+    pub fn flags(table: &Table) -> Result<TableFlags<ServerFlags>, Mistake> {
         const RESERVED: [&str; 14] = [
             "listen",
             "output",
@@ -55,11 +60,16 @@ impl Cohort {
             "tensor_range",
         ];
         if let Some(key) = RESERVED.iter().find(|key| table.contains_key(**key)) {
-            return Err(Failure::Usage(format!(
-                "a cohort cannot set {key}; remove it"
-            )));
+            return Err(Mistake {
+                key: Some(key.to_string()),
+                problem: format!("a cohort cannot set {key}; remove it"),
+            });
         }
-        let config::TableFlags { flags, arguments } = config::from_table::<ServerFlags>(table)?;
+        config::from_table(table)
+    }
+
+    /// Fails if the values do not go together.
+    pub fn from_flags(TableFlags { flags, arguments }: TableFlags<ServerFlags>) -> Result<Self> {
         Ok(Self {
             settings: flags.settings()?,
             flags,

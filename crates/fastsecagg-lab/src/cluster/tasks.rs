@@ -4,29 +4,15 @@ use std::time::Duration;
 
 use fastsecagg_common::failure::{Failure, Result};
 use fastsecagg_common::report::ServerReport;
-use fastsecagg_common::{runtime, usage, values};
+use fastsecagg_common::{runtime, unix, values};
 use fastsecagg_net::{
     Client, ClientOptions, ClientSettings, Error, Fault, FaultAction, Plan, Server, Submission,
 };
-use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 use super::{Job, Measured, Participant, check_interrupt};
-
-pub fn raise_descriptor_limit(needed: usize) -> Result {
-    let needed = needed as u64 + 128;
-    let mut limit = getrlimit(Resource::Nofile);
-    if limit.current.is_some_and(|current| current < needed) {
-        limit.current = Some(needed);
-        setrlimit(Resource::Nofile, limit).map_err(|_| {
-            Failure::Other(format!(
-                "this run needs {needed} open files; raise the limit with `ulimit -Hn`"
-            ))
-        })?;
-    }
-    Ok(())
-}
+use crate::unix::raise_descriptor_limit;
 
 pub fn run(job: &Job<'_>) -> Result<Vec<Measured>> {
     raise_descriptor_limit(2 * job.participants.len())?;
@@ -99,8 +85,8 @@ struct Cpu {
 impl Cpu {
     fn now() -> Self {
         Self {
-            thread: usage::thread_cpu(),
-            process: usage::process_cpu(),
+            thread: unix::thread_cpu(),
+            process: unix::process_cpu(),
         }
     }
 }

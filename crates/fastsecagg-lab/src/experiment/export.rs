@@ -1,5 +1,6 @@
-//! The three files that an experiment leaves behind.
+//! The files that an experiment leaves behind.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::Path;
 
@@ -9,16 +10,18 @@ use fastsecagg_common::report::FORMAT_VERSION;
 use fastsecagg_net::files;
 use fastsecagg_proto::wire::printable;
 
+use super::figures::{self, Section};
 use super::html;
 use super::results::{PointResult, Results, Run};
 
 const JSON: &str = "results.json";
 const CSV: &str = "results.csv";
 pub const HTML: &str = "report.html";
+pub const FIGURES: &str = "figures";
 
 /// Makes sure that the results will have somewhere to go.
 pub fn prepare(directory: &Path) -> Result {
-    std::fs::create_dir_all(directory).map_err(|error| {
+    std::fs::create_dir_all(directory.join(FIGURES)).map_err(|error| {
         Failure::Usage(format!(
             "cannot create {}: {error}; choose another --out",
             directory.display()
@@ -35,16 +38,48 @@ pub fn write(results: &Results, directory: &Path) -> Result {
     // The page is written even if the table cannot be.
     let table_written =
         files::write_atomically(&directory.join(CSV), |out| write_csv(results, out));
-    let page = html::render(results)?;
+    let sections = figures::choose(&results.points)?;
+    let page = html::render(results, &sections);
     let page_written =
         files::write_atomically(&directory.join(HTML), |out| out.write_all(page.as_bytes()));
-    table_written.and(page_written).map_err(Failure::other)
+    table_written.and(page_written).map_err(Failure::other)?;
+    write_figures(&sections, &directory.join(FIGURES))
+}
+
+/// Those of an earlier run go, since they would pass for this one's.
+fn write_figures(sections: &[Section], directory: &Path) -> Result {
+    for number in 1.. {
+        if std::fs::remove_file(directory.join(figures::file_name(number))).is_err() {
+            break;
+        }
+    }
+    for (figure, number) in sections
+        .iter()
+        .flat_map(|section| &section.figures)
+        .zip(1..)
+    {
+        let path = directory.join(figures::file_name(number));
+        files::write_atomically(&path, |out| out.write_all(figure.svg.as_bytes()))
+            .map_err(Failure::other)?;
+    }
+    Ok(())
 }
 
 fn write_csv(results: &Results, out: impl Write) -> std::io::Result<()> {
+    let swept: BTreeSet<&String> = results
+        .points
+        .iter()
+        .flat_map(|point| point.swept.0.keys())
+        .collect();
     let mut writer = csv::Writer::from_writer(out);
     for (index, point) in results.points.iter().enumerate() {
-        let record = record(point);
+        let mut record = record(point);
+        for &key in &swept {
+            if record.iter().all(|column| column.heading != key) {
+                let cell = point.swept.text(key).unwrap_or_default();
+                record.push(Column { heading: key, cell });
+            }
+        }
         if index == 0 {
             writer.write_record(record.iter().map(|column| column.heading))?;
         }
@@ -53,12 +88,12 @@ fn write_csv(results: &Results, out: impl Write) -> std::io::Result<()> {
     writer.flush()
 }
 
-struct Column {
-    heading: &'static str,
+struct Column<'a> {
+    heading: &'a str,
     cell: String,
 }
 
-fn record(point: &PointResult) -> Vec<Column> {
+fn record(point: &PointResult) -> Vec<Column<'_>> {
     let text = |value: Option<f64>| value.map_or_else(String::new, |value| value.to_string());
     let word = |value: serde_json::Value| value.as_str().unwrap_or_default().to_owned();
     let sharing = &point.sharing;
@@ -89,7 +124,7 @@ fn record(point: &PointResult) -> Vec<Column> {
         column("successes", point.successes.to_string()),
         column("success_low", point.success_interval.low.to_string()),
         column("success_high", point.success_interval.high.to_string()),
-        column("predicted_failure", text(point.predicted_failure)),
+        column("predicted_failure", point.predicted_failure.to_string()),
         column("expect", word(serde_json::json!(point.expect))),
         column("as_expected", point.as_expected.to_string()),
         column("seconds", median(Run::seconds)),

@@ -1,10 +1,9 @@
 //! `report.html`: one page with its figures inline, and no script or outside resource.
 
-use fastsecagg_common::failure::Result;
-
-use super::figures::{self, Figure};
+use super::export::FIGURES;
+use super::figures::{self, Section};
 use super::results::Results;
-use super::{table, timeline};
+use super::{iterations, table};
 
 const STYLE: &str = "\
     body{font:15px/1.5 system-ui,sans-serif;color:#1a1a1a;max-width:1120px;margin:2em auto;\
@@ -15,6 +14,7 @@ const STYLE: &str = "\
     .figures{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(100%,480px),1fr));\
     gap:1.5em 2em}\
     figure{margin:0;break-inside:avoid}\
+    .wide{grid-column:1/-1}\
     svg{max-width:100%;height:auto}\
     figcaption{font-size:13.5px;color:#444;padding:0 24px}\
     .table{overflow-x:auto}\
@@ -33,16 +33,24 @@ fn escape(text: &str) -> String {
         .replace('"', "&quot;")
 }
 
-fn section(title: &str, figures: Vec<Figure>) -> String {
-    if figures.is_empty() {
-        return String::new();
+fn figures(sections: &[Section]) -> String {
+    let mut html = String::new();
+    let mut number = 0;
+    for section in sections {
+        html += &format!("<h2>{}</h2>\n<div class=figures>", escape(&section.title));
+        for figure in &section.figures {
+            number += 1;
+            html += &format!(
+                "<figure{}>{}<figcaption><a href={FIGURES}/{}>Figure {number}.</a> {}</figcaption></figure>\n",
+                if figure.is_wide { " class=wide" } else { "" },
+                figure.svg,
+                figures::file_name(number),
+                escape(&figure.caption)
+            );
+        }
+        html += "</div>\n";
     }
-    let mut html = format!("<h2>{title}</h2>\n<div class=figures>");
-    for Figure { svg, caption } in figures {
-        let caption = escape(&caption);
-        html += &format!("<figure>{svg}<figcaption>{caption}</figcaption></figure>\n");
-    }
-    html + "</div>\n"
+    html
 }
 
 fn cells(tag: &str, cells: &[String]) -> String {
@@ -64,36 +72,39 @@ fn all_points(results: &Results) -> String {
         };
         rows += &format!("<tr{class}>{}</tr>\n", cells("td", &table::cells(point)));
     }
+    let mut skipped = String::new();
+    for point in &results.skipped {
+        skipped += &format!("<p>{}</p>\n", escape(&point.to_string()));
+    }
     format!(
         "<h2>All points</h2>\n\
          <p>N clients with L values each, private against T colluders, allowed D dropouts. \
          <i>Lost</i> counts the sum-shares that the script withholds, \
          <i>predicted</i> is the planner's chance of an abort, \
          and <i>error</i> is the largest distance of a float from the plain aggregate.</p>\n\
-         <div class=table><table><tr>{headings}</tr>\n{rows}</table></div>\n"
+         <div class=table><table><tr>{headings}</tr>\n{rows}</table></div>\n{skipped}"
     )
 }
 
-fn timelines(results: &Results) -> Result<String> {
+fn all_iterations(results: &Results) -> String {
     let mut html = String::new();
     for point in &results.points {
-        let rows = timeline::rows(point);
+        let rows = iterations::rows(point);
         if rows.is_empty() {
             continue;
         }
-        let title = format!("Iterations of {}", escape(&point.label()));
-        html += &section(&title, vec![timeline::figure(point)?]);
-        let headings = cells("th", &timeline::HEADINGS.map(str::to_owned));
+        html += &format!("<h2>Iterations of {}</h2>\n", escape(&point.label()));
+        let headings = cells("th", &iterations::HEADINGS.map(str::to_owned));
         html += &format!("<div class=table><table><tr>{headings}</tr>\n");
         for row in rows {
             html += &format!("<tr>{}</tr>\n", cells("td", &row));
         }
         html += "</table></div>\n";
     }
-    Ok(html)
+    html
 }
 
-pub fn render(results: &Results) -> Result<String> {
+pub fn render(results: &Results, sections: &[Section]) -> String {
     let title = escape(&results.title);
     let version = env!("CARGO_PKG_VERSION");
     let seed = results.seed;
@@ -102,30 +113,16 @@ pub fn render(results: &Results) -> Result<String> {
     } else {
         " <b>The experiment was interrupted; these are the runs that finished.</b>"
     };
-    let points = &results.points;
     let body = [
-        timelines(results)?,
-        section("Success against dropout rate", figures::success(points)?),
-        section("Time and bytes by round and role", figures::rounds(points)?),
-        section(
-            "Cost against the number of clients",
-            figures::growth_with_clients(points)?,
-        ),
-        section(
-            "Cost against the length of an update",
-            figures::growth_with_length(points)?,
-        ),
-        section(
-            "Lost shares, and when they came back",
-            figures::grids(points)?,
-        ),
+        figures(sections),
         all_points(results),
+        all_iterations(results),
     ]
     .concat();
-    Ok(format!(
+    format!(
         "<!doctype html>\n<html lang=en><head><meta charset=utf-8>\
          <meta name=viewport content='width=device-width'>\
          <title>{title}</title><style>{STYLE}</style></head><body>\n<h1>{title}</h1>\n\
          <p>FastSecAgg {version}, seed {seed}.{note}</p>\n{body}</body></html>\n"
-    ))
+    )
 }

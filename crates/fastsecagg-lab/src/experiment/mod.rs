@@ -6,14 +6,14 @@ mod export;
 mod figures;
 mod file;
 mod html;
+mod iterations;
 mod results;
 mod script;
-mod series;
+mod sweep;
 mod table;
-mod timeline;
 mod trials;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use fastsecagg_common::failure::{Failure, Result};
 use fastsecagg_common::logging;
@@ -23,14 +23,14 @@ use crate::cluster;
 use file::{Backend, Experiment};
 use results::{PointResult, Results};
 
-/// Run the dropout scenarios of a TOML file, and write results.json, results.csv and report.html
+/// Run the dropout scenarios of a TOML file, and write results.json, results.csv, report.html and its figures
 #[derive(clap::Args)]
 pub struct ExperimentFlags {
     /// The experiment file
     #[arg(value_name = "CONFIG")]
     file: PathBuf,
-    /// The directory for the results
-    #[arg(long, value_name = "DIR", required_unless_present = "check")]
+    /// The directory for the results [default: out/NAME, for NAME.toml]
+    #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// Run every scenario on this back end, whatever the file says
     #[arg(long)]
@@ -47,16 +47,22 @@ impl ExperimentFlags {
     /// Runs the experiment. A point that ends otherwise than it expects is a failure.
     pub fn run(&self) -> Result {
         let experiment = Experiment::load(&self.file, self.backend, self.repetitions)?;
-        let Some(out) = self.out.as_ref().filter(|_| !self.check) else {
+        if self.check {
             let points = &experiment.points;
             let runs: u128 = points
                 .iter()
                 .map(|point| u128::from(point.repetitions) * u128::from(point.iterations))
                 .sum();
             say(format_args!("{} points, {runs} runs", points.len()));
+            experiment.skipped.iter().for_each(say);
             return Ok(());
-        };
+        }
+        let by_name = Path::new("out").join(self.file.file_stem().unwrap_or_default());
+        let out = self.out.as_ref().unwrap_or(&by_name);
         export::prepare(out)?;
+        for skipped in &experiment.skipped {
+            logging::summary(&skipped.to_string());
+        }
         cluster::catch_interrupts()?;
 
         let mut results = Results::new(&experiment);

@@ -2,12 +2,12 @@
 
 use fastsecagg_common::report::{Dropped, FORMAT_VERSION, Round, Sharing};
 
-use fastsecagg_proto::wire::printable;
-use fastshare_core::{Failure as Risk, Layout, wilson_interval};
+use fastshare_core::{Layout, wilson_interval};
 use serde::Serialize;
 
-use super::file::{Backend, Expectation, Experiment, Point};
-use crate::cluster::{Event, Job, Measured};
+use super::file::{Backend, Expectation, Experiment, Point, Skipped};
+use super::sweep::{RATE, Swept};
+use crate::cluster::{Event, Job, Measured, Participant};
 use crate::statistics::median;
 
 /// The normal quantile of a two-sided 95% interval.
@@ -21,6 +21,7 @@ pub struct Results {
     /// False if the experiment was interrupted.
     pub complete: bool,
     pub points: Vec<PointResult>,
+    pub skipped: Vec<Skipped>,
 }
 
 #[derive(Serialize)]
@@ -29,6 +30,7 @@ pub struct PointResult {
     pub backend: Backend,
     #[serde(flatten)]
     pub sharing: Sharing,
+    pub swept: Swept,
     pub dropout_rate: Option<f64>,
     /// Sum-shares lost in every run, where the script fixes their number.
     pub scripted_dropouts: Option<usize>,
@@ -37,8 +39,8 @@ pub struct PointResult {
     pub trials: u64,
     pub successes: u64,
     pub success_interval: Interval,
-    /// The planner's chance of failure at `scripted_dropouts`.
-    pub predicted_failure: Option<f64>,
+    /// The planner's chance that a run aborts.
+    pub predicted_failure: f64,
     /// The erased positions of the first run that reached decoding and succeeded, and that failed.
     pub decoded_example: Option<Vec<usize>>,
     pub stalled_example: Option<Vec<usize>>,
@@ -76,6 +78,11 @@ pub struct Run {
     pub client_cpu_seconds: f64,
     #[serde(flatten)]
     pub step: Option<Step>,
+    /// Those whom the script picked, with their faults.
+    #[serde(skip)]
+    pub picked: Vec<Participant>,
+    #[serde(skip)]
+    pub included_names: Vec<String>,
 }
 
 /// A run's place among several iterations.
@@ -104,17 +111,20 @@ impl Run {
             counted: report.included.clone(),
             absent: report.absent,
         });
+        let picked: Vec<Participant> = job
+            .participants
+            .iter()
+            .filter(|client| client.fault.is_some())
+            .cloned()
+            .collect();
         Self {
             step,
             status: report.status,
             reason: report.reason,
-            scripted: job
-                .participants
-                .iter()
-                .filter(|p| p.fault.is_some())
-                .map(|p| p.name.clone())
-                .collect(),
+            scripted: picked.iter().map(|client| client.name.clone()).collect(),
+            picked,
             included: report.included.len(),
+            included_names: report.included,
             dropped: report.dropped,
             largest_error,
             error_bound: report.error_bound,
@@ -141,20 +151,13 @@ impl Run {
 impl PointResult {
     pub fn new(point: &Point) -> Self {
         let plan = &point.plan;
-        let scripted_dropouts = point.script.erasures();
-        let predict = |lost| {
-            if lost > plan.dropouts() {
-                1.0
-            } else {
-                Risk::of(plan.layout(), plan.clients(), lost).estimate
-            }
-        };
         Self {
             scenario: point.scenario.clone(),
             backend: point.backend,
             sharing: Sharing::of(plan),
-            dropout_rate: point.dropout_rate,
-            scripted_dropouts,
+            swept: point.swept.clone(),
+            dropout_rate: point.swept.number(RATE),
+            scripted_dropouts: point.script.erasures(),
             expect: point.expect,
             as_expected: true,
             trials: 0,
@@ -163,7 +166,7 @@ impl PointResult {
                 low: 0.0,
                 high: 1.0,
             },
-            predicted_failure: scripted_dropouts.map(predict),
+            predicted_failure: point.script.predict_failure(plan),
             decoded_example: None,
             stalled_example: None,
             runs: Vec::new(),
@@ -208,20 +211,14 @@ impl PointResult {
         median(self.successful_runs().map(of))
     }
 
+    /// Whether the outcome is left to chance, and not settled by the script.
+    pub fn is_random(&self) -> bool {
+        let is_certain = |chance| chance == 0.0 || chance == 1.0;
+        !is_certain(self.predicted_failure) || !is_certain(self.success_rate())
+    }
+
     pub fn label(&self) -> String {
-        let Sharing {
-            layout,
-            clients,
-            length,
-            ..
-        } = &self.sharing;
-        let rate = self
-            .dropout_rate
-            .map_or_else(String::new, |rate| format!(", rate {rate}"));
-        format!(
-            "{} ({layout}, N {clients}, L {length}{rate})",
-            printable(&self.scenario)
-        )
+        self.swept.label(&self.scenario)
     }
 }
 
@@ -233,6 +230,7 @@ impl Results {
             seed: experiment.seed,
             complete: false,
             points: Vec::new(),
+            skipped: experiment.skipped.clone(),
         }
     }
 }

@@ -6,11 +6,13 @@ use std::collections::HashSet;
 use fastsecagg_common::failure::{Failure, Result};
 use fastsecagg_common::values;
 use fastsecagg_net::{FaultAction, Plan, Stage};
+use fastshare_core::Failure as Risk;
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 use serde::Deserialize;
 
 use crate::cluster::{ScriptedFault, client_name};
+use crate::statistics::binomial;
 
 /// A `[[scenario.drop]]` table.
 #[derive(Clone, Default, Deserialize)]
@@ -110,6 +112,40 @@ impl Script {
             .sum()
     }
 
+    /// The planner's chance that a run aborts.
+    pub fn predict_failure(&self, plan: &Plan) -> f64 {
+        let failure = |lost| {
+            if lost > plan.dropouts() {
+                return 1.0;
+            }
+            Risk::of(plan.layout(), plan.clients(), lost).estimate
+        };
+        if let Some(lost) = self.erasures() {
+            return failure(lost);
+        }
+        // The rules with a chance pick last, each from those whom the others left.
+        let mut free = self.clients;
+        let mut certain = 0;
+        let mut unpicked = 1.0;
+        let mut chance = 0.0;
+        for rule in &self.rules {
+            let count = rule.who.fixed_count().unwrap_or(0);
+            free -= count;
+            certain += if rule.erases { count } else { 0 };
+            if let Who::Chance(own) = rule.who {
+                chance += if rule.erases { unpicked * own } else { 0.0 };
+                unpicked *= 1.0 - own;
+            }
+        }
+        let likely = binomial(free, chance)
+            .enumerate()
+            .filter(|&(_, weight)| weight > 1e-9);
+        let total: f64 = likely
+            .map(|(lost, weight)| weight * failure(certain + lost))
+            .sum();
+        total.min(1.0)
+    }
+
     /// Draws the number of sum-shares that one run loses.
     pub fn draw_erasures(&self, rng: &mut impl Rng) -> usize {
         let fates = self.draw(rng);
@@ -154,6 +190,18 @@ impl Who {
 }
 
 impl DropRule {
+    /// Checks the words, which are the same at every point.
+    pub fn check(&self) -> Result {
+        action(&self.fault()?).map(drop)
+    }
+
+    fn fault(&self) -> Result<ScriptedFault> {
+        Ok(ScriptedFault {
+            stage: self.at.as_deref().unwrap_or("shares").parse()?,
+            how: self.how.clone().unwrap_or("exit".into()),
+        })
+    }
+
     /// How many of the keys that pick clients are set.
     fn selectors(&self) -> usize {
         usize::from(self.clients.is_some())
@@ -169,10 +217,7 @@ impl DropRule {
                  unless dropout_rate is swept",
             ));
         }
-        let fault = ScriptedFault {
-            stage: self.at.as_deref().unwrap_or("shares").parse()?,
-            how: self.how.clone().unwrap_or("exit".into()),
-        };
+        let fault = self.fault()?;
         let erases = erases(&fault, plan)?;
         let who = self.who(rate, plan.clients())?;
         Ok(Rule { who, fault, erases })
@@ -212,12 +257,14 @@ pub fn client_index(name: &str, clients: usize) -> Result<usize> {
     })
 }
 
+fn action(fault: &ScriptedFault) -> Result<FaultAction> {
+    let how = &fault.how;
+    values::fault_action(how).map_err(|cure| Failure::Usage(format!("how = {how:?}: {cure}")))
+}
+
 /// A slow client loses its sum-share only if it misses the round's deadline.
 fn erases(fault: &ScriptedFault, plan: &Plan) -> Result<bool> {
-    let how = &fault.how;
-    let action = values::fault_action(how)
-        .map_err(|cure| Failure::Usage(format!("how = {how:?}: {cure}")))?;
-    Ok(match action {
+    Ok(match action(fault)? {
         FaultAction::Delay(pause) => pause >= plan.round_timeout(),
         FaultAction::Throttle(rate) => {
             let left = match fault.stage {

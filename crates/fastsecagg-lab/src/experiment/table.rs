@@ -1,7 +1,6 @@
 //! The table of all points, for the terminal and the report.
 
 use fastsecagg_common::units;
-use fastsecagg_proto::wire::printable;
 
 use super::results::{PointResult, Results, Run};
 
@@ -33,7 +32,7 @@ pub fn cells(point: &PointResult) -> Vec<String> {
     let verdict = if point.as_expected { "yes" } else { "NO" };
     let or_dash = |cell: Option<String>| cell.unwrap_or_else(|| "-".into());
     vec![
-        printable(&point.scenario),
+        name(point),
         sharing.layout.clone(),
         units::count(sharing.clients),
         units::count(sharing.length),
@@ -42,14 +41,22 @@ pub fn cells(point: &PointResult) -> Vec<String> {
         or_dash(lost),
         units::count(point.trials as usize),
         percent(1.0 - point.success_rate()),
-        or_dash(point.predicted_failure.map(percent)),
+        percent(point.predicted_failure),
         or_dash(point.median(Run::seconds).map(units::seconds)),
         or_dash(largest_error.map(|error| format!("{error:.1e}"))),
         or_dash(point.expect.map(|_| verdict.into())),
     ]
 }
 
-fn percent(chance: f64) -> String {
+/// The scenario, and the swept values that have no column.
+fn name(point: &PointResult) -> String {
+    const COLUMNS: [&str; 5] = ["layout", "clients", "length", "privacy", "dropouts"];
+    let mut rest = point.swept.clone();
+    rest.0.retain(|key, _| !COLUMNS.contains(&key));
+    rest.label(&point.scenario)
+}
+
+pub fn percent(chance: f64) -> String {
     let decimals = if chance == 0.0 || chance >= 1e-3 {
         1
     } else {
@@ -70,6 +77,9 @@ pub fn summary(results: &Results) -> String {
             .count();
     }
     let mut text = units::table(&rows);
+    for skipped in &results.skipped {
+        text += &format!("\n{skipped}");
+    }
     if checked > 0 {
         text += &format!(
             "\n\nAll {checked} results equal the plain aggregate within their error bound."

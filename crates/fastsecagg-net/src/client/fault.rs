@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fastsecagg_proto::wire::{self, Kind};
-use rustix::process::{Signal, getpid, kill_process};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::link::{Link, Transfer};
 use crate::framing::{Connection, LINGER};
-use crate::{Error, Plan};
+use crate::{Error, Plan, unix};
 
 /// A moment in an aggregation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -147,8 +146,8 @@ impl<'a> Faulty<'a> {
                 {}
             }
             FaultAction::Vanish => {}
-            FaultAction::Kill => drop(kill_process(getpid(), Signal::KILL)),
-            FaultAction::Freeze => drop(kill_process(getpid(), Signal::STOP)),
+            FaultAction::Kill => unix::kill_this_process(),
+            FaultAction::Freeze => unix::freeze_this_process(),
             FaultAction::Delay(pause) => {
                 let end = Instant::now().checked_add(pause).unwrap_or(deadline);
                 sleep_until(end.min(deadline)).await;

@@ -5,12 +5,12 @@
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
 use fastsecagg_proto::wire::{MAX_BULK_BODY, OVERHEAD_BYTES};
 
 use super::ServerOptions;
+use crate::unix::FileExt;
 use crate::{Error, Plan};
 
 /// Room for any `Relay` frame of any plan. What a frame leaves unused takes no space on the disk.

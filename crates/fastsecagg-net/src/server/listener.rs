@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinSet;
 
 use super::connection;
 use super::hub::Hub;
-use crate::Error;
+use crate::{Error, unix};
 
 /// Connections beyond twice the cohort: handshakes, strangers, and clients that wait their turn.
 const SPARE_CONNECTIONS: usize = 1024;
@@ -22,21 +21,8 @@ const BACKLOG: u32 = 65_535;
 pub(super) fn reserve_descriptors(clients: usize) -> Result<usize, Error> {
     let wanted = 2 * clients + SPARE_CONNECTIONS;
     let needed = clients + 16 + OTHER_DESCRIPTORS;
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let target = ((wanted + OTHER_DESCRIPTORS) as u64).min(maximum.unwrap_or(u64::MAX));
-    let mut limit = current.unwrap_or(u64::MAX);
-    if limit < target
-        && setrlimit(
-            Resource::Nofile,
-            Rlimit {
-                current: Some(target),
-                maximum,
-            },
-        )
-        .is_ok()
-    {
-        limit = target;
-    }
+    let target = (wanted + OTHER_DESCRIPTORS) as u64;
+    let limit = unix::raise_descriptor_limit(target);
     if limit < needed as u64 {
         return Err(Error::System(format!(
             "{clients} clients need {needed} open files and this process may have {limit}; raise \

@@ -56,10 +56,9 @@ fn stage(path: &Path) -> io::Result<Option<Staged>> {
     let target = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let mut builder = tempfile::Builder::new();
     builder.prefix(".fastsecagg-");
-    #[cfg(unix)]
     builder.permissions(match existing {
         Some(metadata) => metadata.permissions(),
-        None => std::os::unix::fs::PermissionsExt::from_mode(0o666),
+        None => crate::unix::new_file_permissions(),
     });
     let file = builder.tempfile_in(target.parent().unwrap_or(&target));
     let file = file.map_err(|error| io::Error::from(error.kind()))?;

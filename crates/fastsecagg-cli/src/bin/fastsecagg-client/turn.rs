@@ -3,7 +3,7 @@
 use fastsecagg_common::failure::{Failure, Result};
 use fastsecagg_common::output::{numbered, save, write_json};
 use fastsecagg_common::report::{ClientReport, FORMAT_VERSION};
-use fastsecagg_common::{logging, units, usage};
+use fastsecagg_common::{logging, units, unix};
 use fastsecagg_net::{ClientStatus, Completion, Error, Invitation, Offer, Tensors, files};
 use fastsecagg_proto::driver::with_flags;
 use tokio::sync::watch;
@@ -217,7 +217,7 @@ fn report(
             .collect(),
         bytes_in: status.bytes_in,
         bytes_out: status.bytes_out,
-        cpu_seconds: usage::process_cpu(),
-        peak_memory_bytes: usage::peak_memory(),
+        cpu_seconds: unix::process_cpu(),
+        peak_memory_bytes: unix::peak_memory(),
     }
 }

@@ -10,10 +10,9 @@ use std::process::ExitCode;
 use fastsecagg_common::failure::{self, Failure, Result};
 use fastsecagg_common::output::{numbered, say};
 use fastsecagg_common::server_flags::{Loaded, ServerFlags};
-use fastsecagg_common::{config, runtime, units};
+use fastsecagg_common::{config, runtime, units, unix};
 use fastsecagg_net::{Monitor, Plan, Server, Settings, Tensors, files};
 use fastshare_core::Backend;
-use tokio::signal::unix::{SignalKind, signal};
 
 use metrics::Metrics;
 
@@ -73,20 +72,10 @@ async fn serve(flags: &ServerFlags, plan: Plan, output: &str, loaded: Loaded) ->
 }
 
 fn stop_on_signals(monitor: &Monitor) -> Result {
-    // With a handler in place, passing `ulimit -f` is a write error and not sudden death.
-    drop(signal(SignalKind::from_raw(signal_hook::consts::SIGXFSZ))?);
-    for (kind, name) in [
-        (SignalKind::terminate(), "SIGTERM"),
-        (SignalKind::interrupt(), "Ctrl-C"),
-    ] {
-        let mut signals = signal(kind)?;
-        let monitor = monitor.clone();
-        tokio::spawn(async move {
-            signals.recv().await;
-            monitor.stop(&format!("the server was stopped by {name}"));
-        });
-    }
-    Ok(())
+    let monitor = monitor.clone();
+    Ok(unix::on_stop_signals(move |name| {
+        monitor.stop(&format!("the server was stopped by {name}"))
+    })?)
 }
 
 fn announce(plan: &Plan, settings: &Settings) {

@@ -6,70 +6,105 @@ use fastshare_core::{Layout, Peeler};
 use plotters::prelude::*;
 use plotters::style::text_anchor::HPos;
 
-use super::{Area, COLOURS, Drawn, FAINT, Key, WIDTH, colour, figure, font};
+use super::{Area, Drawn, FAINT, Frame, Key, Sample, Title, WIDTH, font, outlined, upright};
 
 const STUCK: RGBColor = RGBColor(0, 0, 0);
-const VACANT: RGBColor = RGBColor(160, 160, 160);
-/// The palette's last colour is too close to that of a share that never comes back.
-const STEP_COLOURS: usize = COLOURS.len() - 1;
+/// From light to dark. The last stands for all later steps too.
+const STEPS: [RGBColor; 3] = [
+    RGBColor(240, 175, 60),
+    RGBColor(40, 140, 200),
+    RGBColor(90, 40, 120),
+];
 
-pub fn peeling(layout: &Layout, clients: usize, erased: &[usize]) -> Result<String> {
+fn shade(step: usize) -> RGBColor {
+    STEPS[step.min(STEPS.len() - 1)]
+}
+
+/// `sides` are those of the layout's grid.
+pub fn peeling(
+    title: &Title,
+    layout: &Layout,
+    sides: [usize; 2],
+    clients: usize,
+    erased: &[usize],
+) -> Result<String> {
     let length = layout.length();
-    let missing = || erased.iter().copied().chain(clients..length);
     let mut steps = vec![None; length];
-    let stuck = Peeler::new(layout).peel(missing(), |step, position| steps[position] = Some(step));
+    let missing = erased.iter().copied().chain(clients..length);
+    let stuck = Peeler::new(layout).peel(missing, |step, position| steps[position] = Some(step));
 
-    let mut legend = vec![Key::new(FAINT, "received")];
+    let mut legend = vec![Sample::Shade(FAINT).named("received")];
     if clients < length {
-        legend.push(Key::new(VACANT, "held by no client"));
+        legend.push(Sample::Shade(WHITE).named("held by no client"));
     }
-    legend.extend(step_keys(layout, erased, &steps));
+    legend.extend(step_keys(sides, erased, &steps));
     if stuck > 0 {
-        legend.push(Key::new(STUCK, "never recovered"));
+        legend.push(Sample::Shade(STUCK).named("never recovered"));
     }
 
-    let board = Board::new(layout);
-    figure(board.height() as u32 + 18, &legend, 2, |area| {
+    let board = Board::new(sides);
+    let bottom = board.height() as i32 + 8;
+    let frame = Frame {
+        title,
+        width: WIDTH,
+        height: bottom + 30,
+        legend,
+    };
+    frame.draw(|area| {
         board.draw_background(area, length)?;
-        for position in missing() {
-            let Some(step) = steps[position] else {
-                board.fill(area, position, STUCK)?;
-                continue;
-            };
-            let fill = if position < clients {
-                colour(step % STEP_COLOURS)
-            } else {
-                VACANT
-            };
-            board.fill(area, position, fill)?;
-            board.number(area, position, step + 1)?;
+        for position in clients..length {
+            outlined(
+                area,
+                [board.point(position, 0.0), board.point(position, 1.0)],
+                WHITE,
+            )?;
         }
-        Ok(())
+        for &position in erased {
+            board.fill(area, position, steps[position].map_or(STUCK, shade))?;
+            if let Some(step) = steps[position] {
+                board.number(area, position, step + 1)?;
+            }
+        }
+        let folded = if board.columns < board.across {
+            ", folded into bands"
+        } else {
+            ""
+        };
+        let label = format!("position mod {}{folded}", board.across);
+        area.draw_text(
+            &label,
+            &font(17, HPos::Center),
+            (board.point(board.columns / 2, 0.0).0, bottom + 14),
+        )?;
+        upright(
+            area,
+            &format!("position mod {}", board.down),
+            bottom / 2 + 4,
+        )
     })
 }
 
-fn step_keys(layout: &Layout, erased: &[usize], steps: &[Option<usize>]) -> Vec<Key> {
-    let mut used: Vec<usize> = erased
-        .iter()
-        .filter_map(|&position| steps[position])
-        .collect();
-    used.sort_unstable();
-    used.dedup();
+fn step_keys([n0, n1]: [usize; 2], erased: &[usize], steps: &[Option<usize>]) -> Vec<Key> {
     let mut keys = Vec::new();
-    for step in used.into_iter().take(STEP_COLOURS) {
-        let direction = match layout.grid().map(|grid| grid.sides) {
-            None => "",
-            Some([n0, n1]) if (step % 2 == 0) == (n0 > n1) => " (rows)",
-            Some(_) => " (columns)",
+    for (step, shade) in STEPS.into_iter().enumerate() {
+        let mut used = erased.iter().filter_map(|&position| steps[position]);
+        if !used.any(|used| self::shade(used) == shade) {
+            continue;
+        }
+        let how = if step + 1 == STEPS.len() {
+            "or later"
+        } else if (step % 2 == 0) == (n0 > n1) {
+            "(rows)"
+        } else {
+            "(columns)"
         };
-        let name = format!("back in step {}{direction}", step + 1);
-        keys.push(Key::new(colour(step % STEP_COLOURS), name));
+        keys.push(Sample::Shade(shade).named(format!("back in step {} {how}", step + 1)));
     }
     keys
 }
 
 /// Where each position is drawn. The longer side runs across. A line too long to see is folded
-/// into bands, and so is the single line of packed.
+/// into bands.
 struct Board {
     across: usize,
     down: usize,
@@ -81,25 +116,22 @@ struct Board {
 }
 
 impl Board {
-    fn new(layout: &Layout) -> Self {
-        let length = layout.length();
-        let [n0, n1] = layout.grid().map_or([length, 1], |grid| grid.sides);
+    fn new([n0, n1]: [usize; 2]) -> Self {
         let across = n0.max(n1);
         let down = n0.min(n1);
-        let least_folds = if down == 1 { (length / 3).isqrt() } else { 1 };
-        let folds = (across / down / 6).max(1).isqrt().max(least_folds);
+        let folds = (across / down / 6).max(1).isqrt();
         let columns = across.div_ceil(folds);
         Self {
             across,
             down,
             columns,
-            band: down + usize::from(down > 1),
+            band: down + 1,
             cell: (f64::from(WIDTH - 48) / columns as f64).min(34.0),
         }
     }
 
     fn height(&self) -> f64 {
-        let rows = self.across.div_ceil(self.columns) * self.band - usize::from(self.down > 1);
+        let rows = self.across.div_ceil(self.columns) * self.band - 1;
         rows as f64 * self.cell
     }
 

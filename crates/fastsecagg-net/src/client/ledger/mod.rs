@@ -9,16 +9,15 @@ mod account;
 mod answers;
 mod uploads;
 
-use std::fs::{DirBuilder, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
+use crate::{Error, unix};
 pub(super) use uploads::{History, Upload};
 
 /// The lock is held for milliseconds, so a process that holds it this long is stuck.
@@ -81,11 +80,7 @@ impl Ledger {
         let ledger = Self {
             directory: directory.map_err(|error| unusable(state_dir, &error))?,
         };
-        let mut builder = DirBuilder::new();
-        let created = builder
-            .recursive(true)
-            .mode(0o700)
-            .create(&ledger.directory);
+        let created = unix::create_private_directory(&ledger.directory);
         created.map_err(|error| unusable(&ledger.directory, &error))?;
 
         let locked = ledger.lock()?;
@@ -178,7 +173,7 @@ impl Locked<'_> {
             fill(&file)?;
             file.sync_all()?;
             std::fs::rename(&draft, path)?;
-            File::open(self.directory)?.sync_all()
+            unix::sync_directory(self.directory)
         };
         replace().map_err(|error| unusable(path, &error))
     }

@@ -9,7 +9,6 @@
 //! so it is one write within one sector, and a kill cannot tear it.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -17,6 +16,7 @@ use sha2::{Digest, Sha512};
 
 use super::{Locked, damaged, too_new, unusable};
 use crate::Error;
+use crate::unix::FileExt;
 
 pub(super) const FILE_NAME: &str = "uploads";
 const FORMAT: &[u8] = b"fastsecagg-uploads-v";

@@ -29,6 +29,7 @@ pub fn layouts(settings: &Settings, chosen: &Plan, relay_memory: usize) -> Strin
     }
     columns.push(plain_column(chosen));
     notes.extend(caveats(settings, chosen));
+    notes.extend(roster_refusal(chosen));
     notes.extend(super::privacy::costs(settings, chosen));
     format!(
         "{} clients with {} values each. \
@@ -42,6 +43,16 @@ pub fn layouts(settings: &Settings, chosen: &Plan, relay_memory: usize) -> Strin
         table(&rows(&columns)),
         notes.join("\n")
     )
+}
+
+fn roster_refusal(plan: &Plan) -> Option<String> {
+    let most = super::cost::most_roster_dropouts(plan);
+    (plan.dropouts() > most).then(|| {
+        format!(
+            "Roster mode would refuse these numbers, since it needs 2D + T < N. \
+             With this --privacy it allows --dropouts {most}."
+        )
+    })
 }
 
 fn labels(chosen: &Plan) -> Vec<String> {

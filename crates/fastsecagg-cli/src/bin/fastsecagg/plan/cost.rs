@@ -34,6 +34,11 @@ pub fn plain_bytes(plan: &Plan) -> usize {
         .sum()
 }
 
+/// The largest `D` with `2D + T < N`.
+pub fn most_roster_dropouts(plan: &Plan) -> usize {
+    (plan.clients() - plan.privacy() - 1) / 2
+}
+
 /// What `--json` prints.
 pub fn describe(plan: &Plan, relay_memory: usize, iterations: u64) -> serde_json::Value {
     let memory = Memory::of(plan, relay_memory);
@@ -45,6 +50,7 @@ pub fn describe(plan: &Plan, relay_memory: usize, iterations: u64) -> serde_json
     value["server_memory_bytes"] = json!(memory.server as u64);
     value["error_bound"] = json!(plan.error_bound(None));
     value["rounding_bound"] = json!(plan.rounding_bound());
+    value["fits_roster_mode"] = json!(plan.dropouts() <= most_roster_dropouts(plan));
     let spent = plan.spent_after(iterations);
     value["noise_multiplier"] = json!(plan.noise_multiplier());
     value["noise_deviation"] = json!(plan.noise_deviation(plan.clients()));

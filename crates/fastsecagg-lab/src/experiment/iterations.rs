@@ -1,10 +1,7 @@
-//! A point with several iterations: who counted in each, and how long it took.
+//! The table of a point with several iterations: who counted in each, and how long it took.
 
-use fastsecagg_common::failure::Result;
 use fastsecagg_common::units;
 
-use super::charts::{self, Axis, Marker, Series};
-use super::figures::Figure;
 use super::results::PointResult;
 
 pub const HEADINGS: [&str; 5] = ["iteration", "events", "time", "counted", "did not count"];
@@ -41,7 +38,7 @@ pub fn rows(point: &PointResult) -> Vec<[String; 5]> {
 }
 
 /// Clients by their numbers: `1–3, 5`.
-fn ranges(names: &[String]) -> String {
+pub fn ranges(names: &[String]) -> String {
     let number = |name: &String| name.rsplit('-').next()?.parse().ok();
     let mut numbers: Vec<usize> = names.iter().filter_map(number).collect();
     numbers.sort_unstable();
@@ -53,43 +50,4 @@ fn ranges(names: &[String]) -> String {
         }
     }
     ranges.join(", ")
-}
-
-/// The time of each iteration of the first repetition.
-pub fn figure(point: &PointResult) -> Result<Figure> {
-    let mut markers: Vec<Marker> = Vec::new();
-    for run in &point.runs {
-        let Some(step) = run
-            .step
-            .as_ref()
-            .filter(|step| step.iteration > markers.len() as u64)
-        else {
-            break;
-        };
-        let seconds = run.seconds();
-        markers.push(Marker {
-            x: step.iteration as f64,
-            y: seconds,
-            low: seconds,
-            high: seconds,
-        });
-    }
-    let x = Axis {
-        title: "iteration",
-        logarithmic: false,
-        format: |value| format!("{value:.0}"),
-    };
-    let y = Axis {
-        title: "wall time",
-        logarithmic: true,
-        format: units::seconds,
-    };
-    let series = Series {
-        name: "first repetition".into(),
-        markers,
-    };
-    Ok(Figure {
-        svg: charts::lines(x, y, &[series])?,
-        caption: "The time of each iteration. One with an event includes the pause for it.".into(),
-    })
 }

@@ -1,10 +1,15 @@
-//! CPU time and memory, as the kernel counts them.
+//! Every call that only Unix has, for this crate and the binaries: CPU time and memory as the kernel
+//! counts them, file modes and signals. A port to Windows starts here.
 
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::time::Duration;
 
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use rustix::time::{ClockId, clock_gettime};
+use tokio::signal::unix::{SignalKind, signal};
 
 fn clock(id: ClockId) -> f64 {
     Duration::try_from(clock_gettime(id))
@@ -48,4 +53,26 @@ pub fn cpu_of(pid: u32) -> Option<f64> {
     }
     #[cfg(not(target_os = "linux"))]
     None
+}
+
+pub fn others_can_read(path: &Path) -> io::Result<bool> {
+    Ok(path.metadata()?.permissions().mode() & 0o077 != 0)
+}
+
+/// Calls `stop` with the signal's name at SIGTERM or Ctrl-C. It needs a runtime.
+pub fn on_stop_signals(stop: impl Fn(&str) + Clone + Send + 'static) -> io::Result<()> {
+    // With a handler in place, passing `ulimit -f` is a write error and not sudden death.
+    drop(signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?);
+    for (kind, name) in [
+        (SignalKind::terminate(), "SIGTERM"),
+        (SignalKind::interrupt(), "Ctrl-C"),
+    ] {
+        let mut signals = signal(kind)?;
+        let stop = stop.clone();
+        tokio::spawn(async move {
+            signals.recv().await;
+            stop(name);
+        });
+    }
+    Ok(())
 }

@@ -1,18 +1,19 @@
 //! TOML files as another way to give flags. A key becomes a flag and goes through the same parser,
 //! so the two cannot drift apart.
 
-use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+mod file;
 
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::error::{ContextKind, ContextValue};
 use clap::parser::ValueSource;
 use clap::{ArgAction, Command, Parser};
-use fastsecagg_tensor::files::read_text;
 use toml::{Table, Value};
 
 use crate::failure::{Failure, Result};
+pub use file::{ConfigFile, Keys, in_order};
 
-/// The version of the config and experiment formats. A file may leave it out.
-const VERSION: i64 = 1;
 /// Keys of which only one may be set. A later source of either overrides both.
 const ALTERNATIVES: [&str; 2] = ["template", "length"];
 
@@ -30,16 +31,50 @@ pub fn parse<T: Parser>() -> Result<T> {
     let Some(path) = given.try_get_one::<PathBuf>("config").ok().flatten() else {
         return Ok(T::parse_from(arguments));
     };
-    let mut table = read_table(path)?;
+    let file = ConfigFile::read(path)?;
+    let keys: Keys<Value> = file.parse()?;
+    let mut table = Table::new();
+    for (key, value) in in_order(&keys) {
+        table.insert(key.get_ref().clone(), value.clone());
+    }
+    table.remove("version");
     for id in given.ids() {
         if given.value_source(id.as_str()) == Some(ValueSource::CommandLine) {
             override_key(&mut table, id.as_str());
         }
     }
-    let from_file =
-        to_arguments(command, &table).map_err(|failure| failure.within(path.display()))?;
+    let locate = |mistake| file.locate(mistake, keys.keys());
+    let from_file = to_arguments(command, &table).map_err(locate)?;
     arguments.extend(from_file.into_iter().map(OsString::from));
-    T::try_parse_from(arguments).map_err(|error| clap_failure(&error).within(path.display()))
+    T::try_parse_from(arguments).map_err(|error| locate(Mistake::from(error)))
+}
+
+/// What is wrong with a table, and with which of its keys.
+pub struct Mistake {
+    pub key: Option<String>,
+    pub problem: String,
+}
+
+impl From<Mistake> for Failure {
+    fn from(mistake: Mistake) -> Self {
+        Self::Usage(mistake.problem)
+    }
+}
+
+impl From<clap::Error> for Mistake {
+    fn from(error: clap::Error) -> Self {
+        let key = match error.get(ContextKind::InvalidArg) {
+            // As in `--round-timeout <TIME>`.
+            Some(ContextValue::String(usage)) => usage.split(' ').next(),
+            _ => None,
+        };
+        let text = error.render().to_string();
+        let first_paragraph = text.trim_start_matches("error: ").split("\n\n").next();
+        Self {
+            key: key.map(|flag| flag.trim_start_matches('-').replace('-', "_")),
+            problem: first_paragraph.unwrap_or_default().into(),
+        }
+    }
 }
 
 /// Removes what setting `key` elsewhere overrides.
@@ -55,27 +90,14 @@ pub struct TableFlags<T> {
     pub arguments: Vec<String>,
 }
 
-pub fn from_table<T: Parser>(table: &Table) -> Result<TableFlags<T>> {
+pub fn from_table<T: Parser>(table: &Table) -> Result<TableFlags<T>, Mistake> {
     let arguments = to_arguments(&T::command(), table)?;
     let command_line = std::iter::once("").chain(arguments.iter().map(String::as_str));
-    let flags = T::try_parse_from(command_line).map_err(|error| clap_failure(&error))?;
+    let flags = T::try_parse_from(command_line)?;
     Ok(TableFlags { flags, arguments })
 }
 
-pub fn read_table(path: &Path) -> Result<Table> {
-    let invalid = |problem: String| Failure::Usage(problem).within(path.display());
-    let mut table: Table = read_text(path)?
-        .parse()
-        .map_err(|error| invalid(format!("{error}")))?;
-    match table.remove("version") {
-        None | Some(Value::Integer(VERSION)) => Ok(table),
-        Some(other) => Err(invalid(format!(
-            "this release reads version {VERSION}, not {other}; upgrade FastSecAgg"
-        ))),
-    }
-}
-
-fn to_arguments(command: &Command, table: &Table) -> Result<Vec<String>> {
+fn to_arguments(command: &Command, table: &Table) -> Result<Vec<String>, Mistake> {
     let known = || {
         command
             .get_arguments()
@@ -83,28 +105,25 @@ fn to_arguments(command: &Command, table: &Table) -> Result<Vec<String>> {
     };
     let mut flags = Vec::new();
     for (key, value) in table {
+        let mistake = |problem| Mistake {
+            key: Some(key.clone()),
+            problem,
+        };
         let Some(argument) = known().find(|argument| argument.get_id() == key.as_str()) else {
             let keys: Vec<&str> = known().map(|argument| argument.get_id().as_str()).collect();
-            return Err(Failure::Usage(format!(
-                "unknown key {key:?}; the keys are {}",
-                keys.join(", ")
-            )));
+            return Err(mistake(unknown_key(key, &keys)));
         };
         let flag = format!("--{}", argument.get_long().unwrap_or_default());
         match (value, argument.get_action().takes_values()) {
             (Value::Boolean(set), false) => flags.extend(set.then_some(flag)),
-            (_, false) => {
-                return Err(Failure::Usage(format!(
-                    "{key} is true or false, without quotes"
-                )));
-            }
+            (_, false) => return Err(mistake(format!("{key} is true or false, without quotes"))),
             (Value::String(text), _) => flags.push(format!("{flag}={text}")),
             (Value::Integer(_) | Value::Float(_), _) => flags.push(format!("{flag}={value}")),
             (Value::Array(items), _) if matches!(argument.get_action(), ArgAction::Append) => {
                 for item in items {
-                    let text = item.as_str().ok_or_else(|| {
-                        Failure::Usage(format!("{key} takes a list of quoted strings"))
-                    })?;
+                    let text = item
+                        .as_str()
+                        .ok_or_else(|| mistake(format!("{key} takes a list of quoted strings")))?;
                     flags.push(format!("{flag}={text}"));
                 }
             }
@@ -112,7 +131,7 @@ fn to_arguments(command: &Command, table: &Table) -> Result<Vec<String>> {
                 flags.push(format!("{flag}={},{}", pair[0], pair[1]))
             }
             _ => {
-                return Err(Failure::Usage(format!(
+                return Err(mistake(format!(
                     "{key} takes a number or a quoted string, not {value}"
                 )));
             }
@@ -121,12 +140,19 @@ fn to_arguments(command: &Command, table: &Table) -> Result<Vec<String>> {
     Ok(flags)
 }
 
-fn clap_failure(error: &clap::Error) -> Failure {
-    let text = error.render().to_string();
-    Failure::usage(
-        text.trim_start_matches("error: ")
-            .split("\n\n")
-            .next()
-            .unwrap_or_default(),
-    )
+/// Names the nearest of the valid keys, or all of them if none is near.
+pub fn unknown_key(key: &str, valid: &[&str]) -> String {
+    // No valid key is longer, and comparing takes quadratic time.
+    let start: String = key.chars().take(40).collect();
+    let likeness = |other: &str| strsim::jaro_winkler(&start, other);
+    let nearest = valid
+        .iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    match nearest.filter(|nearest| likeness(nearest) > 0.75) {
+        Some(nearest) => format!("unknown key {key:?}; did you mean {nearest:?}?"),
+        None => format!(
+            "unknown key {key:?}; the keys here are {}",
+            valid.join(", ")
+        ),
+    }
 }

@@ -1,0 +1,91 @@
+//! How often runs abort, beside the planner's prediction.
+
+use fastsecagg_common::failure::Result;
+use fastsecagg_common::units;
+
+use super::curves::{Curves, Quantity, percent};
+use super::{Figure, some_of, title};
+use crate::experiment::charts::{Axis, Mark, Marker, Row, Track, Tracks};
+use crate::experiment::results::PointResult;
+use crate::experiment::sweep::RATE;
+use crate::experiment::table;
+
+const MOST_ROWS: usize = 40;
+const WHAT: &str = "Runs that abort";
+const CAPTION: &str = "Where chance decides the outcome, bars are 95% Wilson intervals.";
+
+fn axis() -> Axis {
+    Axis::linear("share of runs that abort", percent)
+}
+
+fn aborts(point: &PointResult, x: f64) -> Marker {
+    let y = 1.0 - point.success_rate();
+    let is_random = point.is_random();
+    Marker {
+        x,
+        y,
+        low: if is_random {
+            1.0 - point.success_interval.high
+        } else {
+            y
+        },
+        high: if is_random {
+            1.0 - point.success_interval.low
+        } else {
+            y
+        },
+        predicted: Some(point.predicted_failure),
+    }
+}
+
+/// A sweep of costs, in which no run aborts, gets none.
+pub fn along(curves: &Curves<'_>) -> Result<Vec<Figure>> {
+    if curves.key != RATE
+        && curves
+            .points
+            .iter()
+            .all(|point| !point.runs.is_empty() && point.successes == point.trials)
+    {
+        return Ok(Vec::new());
+    }
+    let quantity = Quantity {
+        what: WHAT,
+        axis: axis(),
+        prediction: "predicted",
+        caption: CAPTION,
+    };
+    curves.figures(&quantity, |point, x| Some(aborts(point, x)))
+}
+
+/// For the points that a timeline cannot stand for: those without real runs, or with both outcomes.
+pub fn side_by_side(points: &[&PointResult]) -> Result<Vec<Figure>> {
+    let mut shown = points.to_vec();
+    shown.retain(|point| point.runs.is_empty() || (1..point.trials).contains(&point.successes));
+    let shown = some_of(shown, MOST_ROWS);
+    if shown.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut rows = Vec::new();
+    for point in &shown {
+        let Marker { y, low, high, .. } = aborts(point, 0.0);
+        rows.push(Row::Track(Track {
+            name: point.label(),
+            lines: std::iter::once(low..high).collect(),
+            marks: vec![(y, Mark::Disc), (point.predicted_failure, Mark::Ring)],
+            note: format!(
+                "{} of {} runs; predicted {}",
+                table::percent(y),
+                units::count(point.trials as usize),
+                table::percent(point.predicted_failure)
+            ),
+        }));
+    }
+    let chart = Tracks {
+        title: title(WHAT, &shown),
+        x: axis(),
+        y: "scenario",
+        rows,
+        legend: &[(Mark::Disc, "measured"), (Mark::Ring, "predicted")],
+    };
+    Ok(vec![Figure::wide(chart.draw()?, CAPTION)])
+}

@@ -1,0 +1,59 @@
+//! Every call of this crate that only Unix has. A port to Windows starts here.
+
+use std::fs::{DirBuilder, File, OpenOptions};
+use std::io;
+/// For `read_exact_at` and `write_all_at`.
+pub(crate) use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, Signal, getpid, getrlimit, kill_process, setrlimit};
+use rustix::time::{ClockId, clock_gettime};
+
+/// Fails if the file exists.
+pub(crate) fn create_with_mode(path: &Path, mode: u32) -> io::Result<File> {
+    OpenOptions::new()
+        .write(true)
+        .create_new(true)
+        .mode(mode)
+        .open(path)
+}
+
+/// With its parents. Only this user can enter the new ones.
+pub(crate) fn create_private_directory(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// Puts the renames in a directory on the disk.
+pub(crate) fn sync_directory(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+pub(crate) fn thread_cpu_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
+}
+
+/// Raises the limit on open files towards `wanted`, and returns it.
+pub(crate) fn raise_descriptor_limit(wanted: u64) -> u64 {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let limit = current.unwrap_or(u64::MAX);
+    let target = wanted.min(maximum.unwrap_or(u64::MAX));
+    let raised = Rlimit {
+        current: Some(target),
+        maximum,
+    };
+    if limit < target && setrlimit(Resource::Nofile, raised).is_ok() {
+        target
+    } else {
+        limit
+    }
+}
+
+pub(crate) fn kill_this_process() {
+    let _ = kill_process(getpid(), Signal::KILL);
+}
+
+pub(crate) fn freeze_this_process() {
+    let _ = kill_process(getpid(), Signal::STOP);
+}

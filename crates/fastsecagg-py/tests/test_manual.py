@@ -1,0 +1,292 @@
+"""The manual's snippets, as they are written. Only addresses and the number of iterations change."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import textwrap
+from types import SimpleNamespace
+
+import fastsecagg as fsa
+import flower_apps
+import numpy as np
+import pytest
+from conftest import BINARIES, ROOT
+from fastsecagg.flower import fastsecagg_mod
+from flwr.clientapp import ClientApp
+from flwr.server.workflow import DefaultWorkflow
+from flwr.serverapp.strategy import FedAvg
+
+NAMES = ["alice", "bob", "carol"]
+# The tests below take all the snippets of these pages, so they notice a new one.
+PAGES = "README differential-privacy experiments flower inputs long-runs models paper python"
+
+
+def snippets(page):
+    text = (ROOT / ("README.md" if page == "README" else f"docs/{page}.md")).read_text()
+    blocks = re.findall(r"```(?:sh|python|toml)\n(.*?)```", text, re.DOTALL)
+    return [textwrap.dedent(block).strip() for block in blocks]
+
+
+def rows(page, first_cell):
+    lines = (ROOT / f"docs/{page}.md").read_text().splitlines()
+    return [
+        line.strip("| ").split(" | ") for line in lines if re.match(rf"\| {first_cell} \|", line)
+    ]
+
+
+@pytest.fixture
+def address():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+@pytest.fixture
+def shell(tmp_path, address):
+    """Runs scripts side by side, each of which must succeed, and returns what the last one printed."""
+    defaults = f"""
+        fastsecagg-server() {{ command fastsecagg-server --listen {address} "$@"; }}
+        fastsecagg-client() {{ command fastsecagg-client --server {address} "$@"; }}
+    """
+    (tmp_path / "config").symlink_to(ROOT / "config")
+    environment = os.environ | {"PATH": f"{BINARIES}:{os.environ['PATH']}"}
+    started = []
+
+    def run(*scripts):
+        for script in scripts:
+            script = re.sub(r"--(listen 0.0.0.0|server SERVER):7878", "", script)
+            script = re.sub(r"--iterations \d00", "--iterations 2", script)
+            started.append(
+                subprocess.Popen(
+                    ["bash", "-ec", defaults + script],
+                    cwd=tmp_path,
+                    env=environment,
+                    stdout=subprocess.PIPE,
+                    text=True,
+                    start_new_session=True,
+                )
+            )
+        for process in started[-len(scripts) :]:
+            printed = process.communicate(timeout=100)[0]
+            assert process.returncode == 0
+        return printed
+
+    yield run
+    for process in started:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+@pytest.fixture
+def python(tmp_path, address, monkeypatch, pool):
+    """Runs a server's snippet, and its clients' with a training that adds 1. Returns each one's model."""
+    server_type, client_type = fsa.Server, fsa.Client
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        fsa, "Server", lambda *given, **named: server_type(*given, **named | {"listen": address})
+    )
+    monkeypatch.setattr(fsa, "Client", lambda _, **named: client_type(address, **named))
+
+    def train(model):
+        model["w"] += 1
+        return model
+
+    def execute(script):
+        scope = dict(
+            fastsecagg=fsa, model={"w": np.zeros(4, np.float32)}, train=train, examples=range(7)
+        )
+        exec(script.replace("=100,", "=2,").replace("(1, 101)", "(1, 3)"), scope)
+        return scope
+
+    return lambda *scripts: list(pool.map(execute, scripts))
+
+
+def save(path, value):
+    header = json.dumps({"w": {"dtype": "F32", "shape": [1], "data_offsets": [0, 4]}}).encode()
+    path.write_bytes(len(header).to_bytes(8, "little") + header + np.float32(value).tobytes())
+
+
+def load(path):
+    return np.frombuffer(path.read_bytes()[-4:], np.float32)[0]
+
+
+def enrol(shell):
+    keygen, roster = snippets("README")[3:5]
+    shell(*(keygen.replace("alice", name) for name in ["server", *NAMES]))
+    shell(roster)
+
+
+def as_each(script):
+    """The client's command, once for each member with files of its own."""
+    return [re.sub(r"(update|mean|model)(?=[.-])|alice", rf"{name}\1", script) for name in NAMES]
+
+
+def test_no_page_is_left_out():
+    pages = {path.stem for path in (ROOT / "docs").glob("*.md") if snippets(path.stem)}
+    assert pages | {"README"} == set(PAGES.split())
+
+
+def test_links_lead_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+                anchors = [
+                    re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings
+                ]
+                assert anchor in anchors, (page.name, target, anchor)
+
+
+def test_the_snippets_that_take_minutes_name_files_that_exist():
+    slow = [*snippets("README")[:2], snippets("models")[2], snippets("python")[3]]
+    for script in slow:
+        paths = re.findall(r"\b(?:scripts|crates|examples|docs)/\S+", script)
+        assert paths and all((ROOT / path).exists() for path in paths)
+
+
+def test_the_worked_example_is_what_the_library_computes():
+    table = np.array([row[1:] for row in rows("how-it-works", "(Alice|Bob|Carol|sum)")], int)
+    signals, shares = table[:, :3], table[:, 3:]
+    assert (table[:3].sum(axis=0) % 13 == table[3]).all()
+    assert (signals @ 3 ** np.outer(range(3), range(3)) % 13 == shares).all()
+    sharing = fsa.Sharing(3, 1, 0, modulus=13)
+    for signal_row, share_row in zip(signals, shares, strict=True):
+        assert (
+            fsa.reconstruct(list(share_row[:, None]), 2, sharing).tolist()
+            == signal_row[:2].tolist()
+        )
+    drawn = re.findall(r">\(?([\d, ]+)\)?<", (ROOT / "docs/rounds.svg").read_text())
+    expected = []
+    for client in range(3):
+        pairs = np.stack([shares[client], shares[:3, client]], axis=1)
+        expected += [*signals[client, :2], *pairs.ravel(), shares[3, client]]
+    assert [int(number) for number in ",".join(drawn).split(",")] == [*expected, *signals[3, :2]]
+
+
+def test_the_table_of_settings_is_what_the_planner_gives():
+    table = rows("settings", r"\d+")
+    assert len(table) == 9
+    for *numbers, traffic, note in table:
+        clients, privacy, dropouts = map(int, numbers)
+        given = {} if note == "the default" else dict(privacy=privacy, dropouts=dropouts)
+        plan = fsa.plan(clients, 1_000_000, **given)
+        assert (plan.privacy, plan.dropouts, f"{plan.upload_bytes / 1e6:.1f} MB") == (
+            privacy,
+            dropouts,
+            traffic,
+        )
+        assert 2 * dropouts + privacy < clients
+
+
+def test_the_readme_on_one_machine_and_across_a_lan(shell, tmp_path):
+    _, _, local, _, _, server, client, _ = snippets("README")
+    assert shell(local).split() == ["1.0", "3.0", "8.0"]
+    enrol(shell)
+    for name, value in zip(
+        ["model", *(f"{name}update" for name in NAMES)], [0, 1, 2, 6], strict=True
+    ):
+        save(tmp_path / f"{name}.safetensors", value)
+    shell(server, *as_each(client))
+    assert load(tmp_path / "mean.safetensors") == load(tmp_path / "bobmean.safetensors") == 3
+
+
+def test_a_long_run(shell, tmp_path):
+    (script,) = snippets("long-runs")
+    server, client = re.split(r"\n(?=fastsecagg)", script)
+    enrol(shell)
+    save(tmp_path / "model.safetensors", 0)
+    for index, name in enumerate(NAMES):
+        for number in (1, 2):
+            save(tmp_path / f"{name}update-{number}.safetensors", index + number)
+    shell(server, *as_each(client))
+    assert load(tmp_path / "carolmean-2.safetensors") == 3
+
+
+def test_a_base_on_the_command_line(shell, tmp_path):
+    _, script, _ = snippets("models")
+    server, client = re.split(r"\n(?=fastsecagg)", script)
+    save(tmp_path / "start.safetensors", 100)
+    for number in (1, 2):
+        save(tmp_path / f"update-{number}.safetensors", 100 + number)
+    shell(server, *[client] * 10)
+    assert (
+        load(tmp_path / "model-2.safetensors") == 101
+        and load(tmp_path / "mean-2.safetensors") == 102
+    )
+
+
+@pytest.mark.parametrize(("page", "index"), [("README", 7), ("models", 0)])
+def test_the_training_loop(python, page, index):
+    server, client = snippets(page)[index].split("\n\n# Each client")
+    scopes = python(server, *["#" + client] * 10)
+    assert scopes[0]["model"]["w"].tolist() == [2] * 4
+
+
+def test_the_python_page(python, shell):
+    server, client, sharing, _ = snippets("python")
+    enrol(shell)
+    scopes = python(server, *(client.replace("alice", name) for name in NAMES))
+    assert scopes[0]["outcome"].total_weight == 3600 and scopes[1]["model"]["w"].tolist() == [2] * 4
+    *steps, last = sharing.splitlines()
+    (scope,) = python("\n".join([*steps, f"result = {last}"]))
+    assert scope["result"].tolist() == [7, 8, 9]
+
+
+def test_the_plans(shell):
+    (noise,) = snippets("differential-privacy")
+    assert "ε = 2.000" in shell(noise)
+    (paper,) = snippets("paper")
+    printed = shell(paper)
+    assert "0.209" in printed and "0.227" in printed
+
+
+def test_the_experiments(shell, tmp_path):
+    command, *files = snippets("experiments")
+    assert "All 12 results equal" in shell(command)
+    assert (tmp_path / "out/each-round/figures/figure-1.svg").exists()
+    example, events = files
+    for text in (example, "cohort = { clients = 5, length = 9 }\n" + events):
+        (tmp_path / "e.toml").write_text(text)
+        assert "results equal" in shell("fastsecagg experiment e.toml --repetitions 1")
+
+
+def test_flower():
+    message_api, legacy = snippets("flower")
+    strategy = FedAvg(fraction_evaluate=0)
+    results = []
+    grid = flower_apps.grid_of(flower_apps.message_app(fastsecagg_mod))
+    start = strategy.start
+    strategy.start = lambda **named: results.append(start(**named))
+    scope = dict(
+        ClientApp=ClientApp,
+        strategy=strategy,
+        grid=grid,
+        arrays=flower_apps.record(flower_apps.START),
+    )
+    exec(message_api, scope)
+    plain = flower_apps.run(
+        FedAvg(fraction_evaluate=0), flower_apps.grid_of(flower_apps.message_app())
+    )
+    for name, array in flower_apps.arrays(results[0].arrays).items():
+        np.testing.assert_allclose(array, plain[name], atol=1e-3)
+
+    exec(
+        legacy,
+        scope := scope | dict(DefaultWorkflow=DefaultWorkflow, client_fn=lambda context: None),
+    )
+    assert isinstance(scope["workflow"].fit_workflow, scope["FastSecAggWorkflow"])
+
+
+def test_saving_a_torch_model(tmp_path, monkeypatch):
+    (script,) = snippets("inputs")
+    torch = pytest.importorskip("torch")
+    saving = pytest.importorskip("safetensors.torch")
+    model = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.Linear(2, 2))
+    model[1].weight = model[0].weight
+    monkeypatch.chdir(tmp_path)
+    exec(script, dict(safetensors=SimpleNamespace(torch=saving), model=model))
+    assert saving.load_file("update.safetensors").keys() == model.state_dict().keys()
