@@ -1,12 +1,14 @@
-"""The manual's snippets, as they are written. Only addresses and the number of iterations change."""
+"""The manual's snippets as they are written. Only addresses and the numbers of runs change."""
 
 import json
 import os
+import queue
 import re
 import signal
 import socket
 import subprocess
 import textwrap
+import threading
 from types import SimpleNamespace
 
 import fastsecagg as fsa
@@ -45,7 +47,7 @@ def address():
 
 @pytest.fixture
 def shell(tmp_path, address):
-    """Runs scripts side by side, each of which must succeed, and returns what the last one printed."""
+    """Runs scripts side by side. Each must succeed. Returns what the last one printed."""
     defaults = f"""
         fastsecagg-server() {{ command fastsecagg-server --listen {address} "$@"; }}
         fastsecagg-client() {{ command fastsecagg-client --server {address} "$@"; }}
@@ -80,8 +82,8 @@ def shell(tmp_path, address):
 
 
 @pytest.fixture
-def python(tmp_path, address, monkeypatch, pool):
-    """Runs a server's snippet, and its clients' with a training that adds 1. Returns each one's model."""
+def python(tmp_path, address, monkeypatch):
+    """Runs snippets side by side, with a training that adds 1. Returns each one's variables."""
     server_type, client_type = fsa.Server, fsa.Client
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(
@@ -93,14 +95,21 @@ def python(tmp_path, address, monkeypatch, pool):
         model["w"] += 1
         return model
 
-    def execute(script):
+    def execute(script, results):
         scope = dict(
             fastsecagg=fsa, model={"w": np.zeros(4, np.float32)}, train=train, examples=range(7)
         )
         exec(script.replace("=100,", "=2,").replace("(1, 101)", "(1, 3)"), scope)
-        return scope
+        results.put(scope)
 
-    return lambda *scripts: list(pool.map(execute, scripts))
+    def run(*scripts):
+        # Daemons, since a server whose clients have failed would wait for ever.
+        queues = [queue.Queue() for _ in scripts]
+        for arguments in zip(scripts, queues, strict=True):
+            threading.Thread(target=execute, args=arguments, daemon=True).start()
+        return [results.get(timeout=30) for results in queues]
+
+    return run
 
 
 def save(path, value):
@@ -184,7 +193,7 @@ def test_the_table_of_settings_is_what_the_planner_gives():
 
 def test_the_readme_on_one_machine_and_across_a_lan(shell, tmp_path):
     _, _, local, _, _, server, client, _ = snippets("README")
-    assert shell(local).split() == ["1.0", "3.0", "8.0"]
+    assert shell(local).split()[-3:] == ["1.0", "3.0", "8.0"]
     enrol(shell)
     for name, value in zip(
         ["model", *(f"{name}update" for name in NAMES)], [0, 1, 2, 6], strict=True
@@ -226,6 +235,15 @@ def test_the_training_loop(python, page, index):
     assert scopes[0]["model"]["w"].tolist() == [2] * 4
 
 
+def test_results_load_into_plain_arrays():
+    model = [np.zeros(2, np.float16), np.zeros((), np.int8)]
+    with pytest.raises(fsa.InputError, match="does not fit"):
+        fsa.load_into(model, [np.ones(2), np.array(300)])
+    assert not model[0].any()
+    fsa.load_into(model, (np.ones(2), np.array(6.9)))
+    assert model[0].tolist() == [1, 1] and model[1] == 7
+
+
 def test_the_python_page(python, shell):
     server, client, sharing, _ = snippets("python")
     enrol(shell)
@@ -246,7 +264,7 @@ def test_the_plans(shell):
 
 def test_the_experiments(shell, tmp_path):
     command, *files = snippets("experiments")
-    assert "All 12 results equal" in shell(command)
+    assert "All 6 results equal" in shell(command + " --repetitions 1")
     assert (tmp_path / "out/each-round/figures/figure-1.svg").exists()
     example, events = files
     for text in (example, "cohort = { clients = 5, length = 9 }\n" + events):

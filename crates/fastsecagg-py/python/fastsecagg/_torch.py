@@ -2,7 +2,7 @@
 
 import sys
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,16 +44,20 @@ def state_of(module: Any) -> OrderedDict[str, Any]:
     return _without_ties(module.state_dict(keep_vars=True))
 
 
-def load_into(model: Any, result: Mapping[str, Any]) -> None:
-    """Copy a result into a PyTorch module or ``state_dict``, in place.
+def load_into(model: Any, result: Any) -> None:
+    """Copy a result into a PyTorch module, or a dict or list of tensors or arrays, in place.
 
     Each tensor keeps its device, its type and its ties. Among tied names, the first in the model's
     order that the result has wins. Tensors that the result lacks are left alone. ``InputError``
     means that nothing was changed.
     """
     state = model.state_dict(keep_vars=True) if is_module(model) else model
+    if isinstance(state, list | tuple):
+        state = _by_position(state)
+        if isinstance(result, list | tuple):
+            result = _by_position(result)
     if not isinstance(state, Mapping):
-        raise InputError(f"the model is a {type(model).__name__}; pass a module or a state_dict")
+        raise InputError(f"the model is a {type(model).__name__}; pass a module, a dict or a list")
     if result is None:
         raise InputError(
             "there is no model to load; give the server a `base`, or `share_result` for results"
@@ -69,6 +73,22 @@ def load_into(model: Any, result: Mapping[str, Any]) -> None:
         _copy(arrays[name], target)
 
 
+def _by_position(arrays: Sequence[Any]) -> dict[str, Any]:
+    return {f"arr_{index}": array for index, array in enumerate(arrays)}
+
+
+def _check_target(name: str, target: Any) -> None:
+    if isinstance(target, np.ndarray):
+        if not target.flags.writeable:
+            raise InputError(f"array {name!r} of the model is read-only; load into a copy")
+    elif _torch() is None or not isinstance(target, _torch().Tensor):
+        raise InputError(f"{name!r} of the model is no PyTorch tensor or array; assign it yourself")
+    elif (
+        target.is_meta or _torch().nn.parameter.is_lazy(target) or target.layout != _torch().strided
+    ):
+        raise InputError(f"tensor {name!r} of the model has no dense values; materialize it first")
+
+
 def _checked(name: str, value: Any, state: Mapping[str, Any]) -> NDArray[Any]:
     """The value as an array that can be copied into the tensor of its name."""
     if name not in state:
@@ -77,10 +97,7 @@ def _checked(name: str, value: Any, state: Mapping[str, Any]) -> NDArray[Any]:
             "load it into the kind of model that was aggregated"
         )
     target = state[name]
-    if _torch() is None or not isinstance(target, _torch().Tensor):
-        raise InputError(f"{name!r} of the model is no PyTorch tensor; assign it yourself")
-    if target.is_meta or _torch().nn.parameter.is_lazy(target) or target.layout != _torch().strided:
-        raise InputError(f"tensor {name!r} of the model has no dense values; materialize it first")
+    _check_target(name, target)
     try:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -95,7 +112,10 @@ def _checked(name: str, value: Any, state: Mapping[str, Any]) -> NDArray[Any]:
             f"tensor {name!r} has shape {array.shape} in the result but {tuple(target.shape)} in "
             "the model; load it into the kind of model that was aggregated"
         )
-    is_whole = not (target.is_floating_point() or target.is_complex())
+    if isinstance(target, np.ndarray):
+        is_whole = target.dtype.kind in "biu"
+    else:
+        is_whole = not (target.is_floating_point() or target.is_complex())
     return _as_integers(name, array, target.dtype) if is_whole else array
 
 
@@ -103,8 +123,9 @@ def _as_integers(name: str, array: NDArray[Any], dtype: Any) -> NDArray[Any]:
     """Rounds to nearest and checks the range, where PyTorch would truncate and wrap around."""
     if array.dtype.kind not in "biu":
         array = np.asarray(np.rint(array.astype(np.float64)))
-    if dtype != _torch().bool and array.size:
-        limits = _torch().iinfo(dtype)
+    library = np if isinstance(dtype, np.dtype) else _torch()
+    if "bool" not in str(dtype) and array.size:
+        limits = library.iinfo(dtype)
         if not limits.min <= array.min().item() <= array.max().item() <= limits.max:
             raise InputError(
                 f"tensor {name!r} of the result does not fit the model's {dtype}; "
@@ -114,6 +135,9 @@ def _as_integers(name: str, array: NDArray[Any], dtype: Any) -> NDArray[Any]:
 
 
 def _copy(array: NDArray[Any], target: Any) -> None:
+    if isinstance(target, np.ndarray):
+        target[...] = array
+        return
     # PyTorch takes only writable arrays in native byte order, and not NumPy's bfloat16.
     dtype = np.float32 if array.dtype.name == "bfloat16" else array.dtype.newbyteorder("=")
     source = _torch().from_numpy(np.array(array, dtype, order="C"))
