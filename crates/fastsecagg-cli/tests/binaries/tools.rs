@@ -177,7 +177,12 @@ fn an_unmet_expectation_or_a_bad_file_fails_the_command() {
             2,
             "line 5: unknown key \"dropout\"; did you mean \"dropouts\"?",
         ),
-        ("\"3s\"", "\"3 moons\"", 2, "line 5: invalid value '3 moons'"),
+        (
+            "\"3s\"",
+            "\"3 moons\"",
+            2,
+            "line 5: invalid value '3 moons'",
+        ),
         ("\"3s\"", "3s", 2, "go in quotes"),
         (
             "seed = 9",

@@ -70,7 +70,7 @@ impl Client {
         if self.settings.is_behind(offer.plan().clients()) {
             Arc::make_mut(&mut self.settings).catch_up();
         }
-        let keyring = self.keeper.keyring(rng);
+        let keyring = self.keeper.keyring(offer.parameters(), rng);
         let mut seat = self.seat(offer);
         let advertised = Advertised::send(&mut seat, input, context, keyring, rng);
         Ok(Session::new(seat, State::Advertised(advertised)))

@@ -123,6 +123,23 @@ fn a_forged_claim_gets_shares_that_do_not_open() {
 }
 
 #[test]
+fn under_other_thresholds_every_peer_must_sign_again() {
+    for (privacy, dropouts) in [(2, 1), (1, 0)] {
+        let mut table = table();
+        aggregate(&mut table, 1);
+        let mut settings = Settings::new(N, table.plan.template().clone());
+        settings.roster = Some(roster(N));
+        settings.privacy = Some(privacy);
+        settings.dropouts = Some(dropouts);
+        table.plan = fastsecagg_proto::Plan::new(&settings).unwrap().into();
+        table.restart(2);
+        table.invite_all();
+        let unsigned = |list: &mut KeyList| member(list, 1).advert.signature = None;
+        assert!(refusal(table, unsigned).unwrap().contains("not signed"));
+    }
+}
+
+#[test]
 fn a_claim_under_a_name_that_was_not_there_is_refused() {
     let invent = |list: &mut KeyList| member(list, 1).name = name(99);
     assert!(refusal(after(1), invent).unwrap().contains("not signed"));

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::crypto::{KeyPair, PairSecret};
+use crate::plan::Parameters;
 use crate::wire::Claim;
 
 /// What a client takes into Round 0.
@@ -25,6 +26,27 @@ pub(in crate::client) struct Kept {
     /// The aggregations since this client last agreed a key with every peer, that one included.
     pub age: u32,
     pub peers: HashMap<String, KeptPeer>,
+    pub thresholds: Thresholds,
+}
+
+/// What the peers' signatures vouched for. A kept secret stands in for a signature only while these
+/// stay the same. Otherwise a server could offer one client a lower `T` than its peers accept, and
+/// fill the key list with their claims.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(in crate::client) struct Thresholds {
+    clients: usize,
+    privacy: usize,
+    dropouts: u32,
+}
+
+impl Thresholds {
+    pub fn of(parameters: &Parameters) -> Self {
+        Self {
+            clients: parameters.clients(),
+            privacy: parameters.layout.privacy(),
+            dropouts: parameters.terms.dropouts,
+        }
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -48,12 +70,15 @@ impl Keeper {
         *self.slot() = kept.map(Arc::new);
     }
 
-    pub fn keyring(&self, rng: &mut impl CryptoRng) -> Keyring {
+    pub fn keyring(&self, offered: &Parameters, rng: &mut impl CryptoRng) -> Keyring {
         let mut secret = Zeroizing::new([0; 32]);
         rng.fill_bytes(&mut *secret);
         Keyring {
             pair: KeyPair::new(&secret),
-            kept: self.slot().clone(),
+            kept: self
+                .slot()
+                .clone()
+                .filter(|kept| kept.thresholds == Thresholds::of(offered)),
         }
     }
 }

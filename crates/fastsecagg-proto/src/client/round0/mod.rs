@@ -23,7 +23,7 @@ use crate::error::ensure;
 use crate::plan::Parameters;
 use crate::wire::{self, Accept, Advert, Advertise, AggregationId, Frame, Message, printable};
 use crate::{Context, Error, Plan};
-pub(super) use keys::{Keeper, Kept, KeptPeer, Keyring};
+pub(super) use keys::{Keeper, Kept, KeptPeer, Keyring, Thresholds};
 pub use limits::{Answered, Limits, MOST_ANSWERS, ValueLimits};
 
 /// A server's offer that meets this client's policy.

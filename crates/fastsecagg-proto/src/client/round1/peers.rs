@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use crate::client::Seat;
-use crate::client::round0::{Kept, KeptPeer, Keyring};
+use crate::client::round0::{Kept, KeptPeer, Keyring, Thresholds};
 use crate::crypto::{PairSecret, Route, SeedKey, ShareKey, Transcript, advert_statement};
 use crate::error::ensure;
 use crate::plan::Parameters;
@@ -112,6 +112,7 @@ impl Peers {
             claim: wire::claim(&self.transcript),
             age,
             peers,
+            thresholds: Thresholds::of(seat.offer.parameters()),
         }
     }
 
