@@ -39,7 +39,9 @@ install() {
 }
 
 package() {
-    cargo package --locked --workspace --exclude fastsecagg-py
+    # With a target directory that is named, the crates share their dependencies' builds.
+    CARGO_PROFILE_DEV_DEBUG=false CARGO_TARGET_DIR=$(realpath -m "${CARGO_TARGET_DIR:-target}") \
+        cargo package --locked --workspace --exclude fastsecagg-py
 }
 
 aarch64() {

@@ -34,11 +34,13 @@ fn papers_example() -> Scheme {
 
 #[test]
 fn every_layout_and_backend_survives_its_dropouts() {
-    let mut rng = StdRng::seed_from_u64(1);
     for (clients, privacy, dropouts) in [(12, 1, 2), (37, 3, 4), (130, 13, 13), (401, 40, 41)] {
         for &kind in LayoutKind::ALL {
             let layout = planned(kind, clients, privacy, dropouts);
             for backend in Backend::available() {
+                // A grid fails on one pattern in a thousand. So the patterns must not depend on
+                // which back ends this machine has.
+                let mut rng = StdRng::seed_from_u64((clients + layout.length()) as u64);
                 let scheme = scheme(layout, 1 << rng.random_range(8..31)).with_backend(backend);
                 for count in [0, 1, layout.secrets() * 64, layout.secrets() * 70 + 1] {
                     let secrets = secrets(&mut rng, &scheme, count);
