@@ -1,5 +1,8 @@
 //! Vector lanes chosen at run time. Kernels are written once against [`Lanes`].
 
+#[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+#[allow(unsafe_code)]
+mod neon;
 mod portable;
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
@@ -132,6 +135,8 @@ pub(crate) enum Path {
     Avx512(x86::Avx512),
     #[cfg(target_arch = "x86_64")]
     Avx2(x86::Avx2),
+    #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+    Neon(neon::Neon),
     Portable(Portable<8>),
     Scalar(Portable<1>),
 }
@@ -144,6 +149,8 @@ macro_rules! with_lanes {
             $crate::simd::Path::Avx512($lanes) => $crate::simd::with_lanes!(@$lanes, $body),
             #[cfg(target_arch = "x86_64")]
             $crate::simd::Path::Avx2($lanes) => $crate::simd::with_lanes!(@$lanes, $body),
+            #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+            $crate::simd::Path::Neon($lanes) => $crate::simd::with_lanes!(@$lanes, $body),
             $crate::simd::Path::Portable($lanes) => $crate::simd::with_lanes!(@$lanes, $body),
             $crate::simd::Path::Scalar($lanes) => $crate::simd::with_lanes!(@$lanes, $body),
         }
@@ -177,6 +184,8 @@ impl Backend {
             x86::Avx512::detect().map(Path::Avx512),
             #[cfg(target_arch = "x86_64")]
             x86::Avx2::detect().map(Path::Avx2),
+            #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+            Some(Path::Neon(neon::Neon)),
             Some(Path::Portable(Portable)),
             Some(Path::Scalar(Portable)),
         ]
@@ -192,13 +201,15 @@ impl Backend {
             .unwrap_or(Self(Path::Portable(Portable)))
     }
 
-    /// `avx512`, `avx2`, `portable` or `scalar`.
+    /// `avx512`, `avx2`, `neon`, `portable` or `scalar`.
     pub fn name(self) -> &'static str {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
             Path::Avx512(_) => "avx512",
             #[cfg(target_arch = "x86_64")]
             Path::Avx2(_) => "avx2",
+            #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+            Path::Neon(_) => "neon",
             Path::Portable(_) => "portable",
             Path::Scalar(_) => "scalar",
         }

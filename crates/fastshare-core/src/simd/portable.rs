@@ -1,5 +1,5 @@
 //! Lanes as plain arrays. Every operation is a fixed-length loop without branches, and the
-//! multiplications are 32 x 32 bits, so the compiler maps them to NEON or SSE2.
+//! multiplications are 32 x 32 bits, so the compiler can map them to SSE2 and the like.
 
 use super::Lanes;
 
