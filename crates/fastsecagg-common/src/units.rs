@@ -76,7 +76,7 @@ pub fn noise(plan: &fastsecagg_net::Plan, iterations: u64) -> Option<String> {
     let spent = plan.spent_after(iterations)?;
     Some(format!(
         "Updates are clipped to a norm of {}, with a noise multiplier of {:.4}. {} aggregation{} give ε = {:.3} at \
-         δ = {:e}. Each float of the {} has noise of deviation {:.2e} if all clients count, and {:.2e} after {} dropouts.",
+         δ = {:e}. Each float of the {} has noise of deviation {:.2e} if all clients count, and {:.2e} if {} drop out.",
         plan.encoding().range,
         plan.noise_multiplier()?,
         count(iterations as usize),

@@ -7,7 +7,7 @@ import fastsecagg as fsa
 import numpy as np
 import pytest
 from fastsecagg.flower import FastSecAggMod, FastSecAggWorkflow, fastsecagg_mod
-from flower_apps import NODES, Wiretap, enrol, grid_of, message_app, run
+from flower_apps import NODES, Wiretap, enrol, grid_of, message_app, record, run
 from flwr.app import Message, RecordDict
 from flwr.serverapp.strategy import FedAvg
 
@@ -42,6 +42,18 @@ def test_a_run_spends_its_epsilon_across_a_restart_and_no_more(pool, tmp_path):
     longer = fsa.Server(3, listen="127.0.0.1:0", iterations=5, **settings)
     with longer, pytest.raises(fsa.SettingsError, match="would pass its `dp_epsilon`"):
         longer.aggregate()
+    exact = fsa.Server(3, listen="127.0.0.1:0", base=START, resume=settings["resume"])
+    with exact, pytest.raises(fsa.SettingsError, match="would void"):
+        exact.aggregate()
+
+
+def test_noise_leaves_a_mask_in_the_base_as_it_is(pool):
+    base = np.float32([0, -np.inf, np.nan])
+    with fsa.Server(3, base=base, listen="127.0.0.1:0", **NOISE) as server:
+        for _ in range(3):
+            pool.submit(fsa.Client(server.address, connect_timeout=0.1).aggregate, base)
+        result = server.aggregate().result
+    assert result[0] != 0 and result[1:].tobytes() == base[1:].tobytes()
 
 
 def test_a_client_charges_before_its_first_share_and_declines_what_it_cannot_afford(pool, tmp_path):
@@ -183,6 +195,22 @@ def test_over_flower_nodes_clip_count_once_and_send_nothing_else(tmp_path):
         run(FedAvg(fraction_evaluate=0), fresh, enrol(fresh, tmp_path, **NOISE), START)
     (reply,) = fresh.send_and_receive([Message(RecordDict(), next(iter(fresh.nodes)), "evaluate")])
     assert "no noise covers" in reply.error.reason
+
+
+def test_over_flower_a_budget_needs_a_roster_and_keeps_the_count_of_refusals(tmp_path):
+    trained = []
+
+    def failing(model, index):
+        trained.append(index)
+        raise ValueError
+
+    grid = grid_of(message_app(FastSecAggMod(max_epsilon=50), train=failing))
+    with pytest.raises(fsa.AbortedError, match="needs an identity"):
+        run(FedAvg(fraction_evaluate=0), grid, FastSecAggWorkflow(**NOISE), START)
+    workflow = enrol(grid, tmp_path, on_abort="skip", **NOISE)
+    strategy = FedAvg(fraction_evaluate=0)
+    strategy.start(workflow.secure(grid, strategy), record(START), num_rounds=12)
+    assert trained.count(0) == 10
 
 
 def test_over_flower_a_selection_leaves_the_rest_as_it_was():

@@ -60,9 +60,10 @@ impl Budget {
             return Ok(());
         }
         Err(ProtocolError::Policy(format!(
-            "this aggregation would take this client from an ε of {:.3} to {after:.3}, and its \
-             `max_epsilon` is {most}; add more noise, or raise that",
-            self.epsilon(spent)
+            "this aggregation would take this client from an ε of {:.3} to {after:.3} at δ = {:e}, and \
+             `max_epsilon` is {most}; add more noise, or raise that. Clients without a `name` share one account",
+            self.epsilon(spent),
+            self.delta
         )))
     }
 }

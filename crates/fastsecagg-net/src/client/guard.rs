@@ -49,6 +49,8 @@ pub(super) struct Guard {
     /// Why the default ledger could not be kept.
     complaint: Option<String>,
     resubmit: Resubmit,
+    /// Whether the caller has lifted the count of refusals. A budget does not: they carry no noise.
+    ignores_refusals: bool,
     budget: Budget,
     roster_mode: bool,
     /// Whether the server chooses what is trained from, also where its offer names no base.
@@ -127,6 +129,7 @@ impl Guard {
             ledger: None,
             complaint: None,
             resubmit: options.resubmit,
+            ignores_refusals: options.resubmit == Resubmit::Allow,
             budget: Budget::new(options)?,
             roster_mode: settings.identity().is_some(),
             is_sent_the_model: false,
@@ -135,6 +138,11 @@ impl Guard {
         if guard.budget.is_limited() {
             // The budget covers repeats too, and declining one would depend on the values.
             guard.resubmit = Resubmit::Allow;
+            if !guard.roster_mode {
+                tracing::warn!(
+                    "without a roster, the privacy budget holds only against a server that follows the protocol"
+                );
+            }
         }
         if let Some(state_dir) = &options.state_dir {
             guard.ledger = Some(Ledger::open(state_dir, name)?);
@@ -203,7 +211,7 @@ impl Guard {
 
     fn counts_refusals(&self, offer: &Offer) -> bool {
         let has_model = self.is_sent_the_model || driver::base_digest(offer).is_some();
-        self.roster_mode && has_model && self.resubmit != Resubmit::Allow
+        self.roster_mode && has_model && !self.ignores_refusals
     }
 
     /// Holds a submission to the ledger and then to the offer, after [`Guard::begin_answer`]. It blocks.

@@ -104,7 +104,7 @@ impl Noise {
         ensure!(
             (1e-100..=1e100).contains(&clip),
             Settings,
-            "`dp_clip` is a positive, finite number, not {clip}"
+            "`dp_clip` is a positive number from 1e-100 to 1e100, not {clip:e}"
         );
         ensure!(
             delta > 0.0 && delta < 1.0,
@@ -185,7 +185,14 @@ impl Plan {
     }
 
     /// Refuses an aggregation that would take a run which has spent `rho` past its `dp_epsilon`.
+    /// One without noise would void that count.
     pub(crate) fn check_budget(&self, rho: f64) -> Result<(), Error> {
+        ensure!(
+            rho == 0.0 || self.noise_multiplier().is_some(),
+            Settings,
+            "this run has had noise, and an exact sum would void its ε; give `dp_clip` again, or \
+             begin a new run"
+        );
         let (
             Some(Noise {
                 strength: Strength::Budget { epsilon, .. },

@@ -109,22 +109,25 @@ impl BaseValues<'_> {
         changes.iter().zip(base).position(is_lost)
     }
 
-    /// Appends the base plus a batch of mean changes, and the base's own bytes where the change is
-    /// 0. Returns whether every changed value is finite.
+    /// Appends the base plus a batch of mean changes. It keeps the base's own bytes where the change
+    /// is 0, or where it is not finite and only noise can have changed. Returns whether every changed
+    /// value is finite.
     pub fn add(self, changes: &[f64], output: &mut Vec<u8>) -> bool {
         let mut values = [0.0; BATCH];
         let values = &mut values[..changes.len()];
         self.dtype.read_floats(self.bytes, values);
-        for (value, &change) in values.iter_mut().zip(changes) {
-            *value = if change == 0.0 { 0.0 } else { *value + change };
+        let mut stays = [false; BATCH];
+        for ((value, &change), stays) in values.iter_mut().zip(changes).zip(&mut stays) {
+            *stays = change == 0.0 || !value.is_finite();
+            *value = if *stays { 0.0 } else { *value + change };
         }
         let start = output.len();
         let finite = self.dtype.write_floats(values, output);
 
         let size = self.dtype.size();
         let slots = output[start..].chunks_exact_mut(size);
-        for ((slot, old), &change) in slots.zip(self.bytes.chunks_exact(size)).zip(changes) {
-            if change == 0.0 {
+        for ((slot, old), stays) in slots.zip(self.bytes.chunks_exact(size)).zip(stays) {
+            if stays {
                 slot.copy_from_slice(old);
             }
         }

@@ -95,7 +95,7 @@ pub struct ClientFlags {
     #[arg(long, value_name = "K", default_value_t = 100, help_heading = "Trust")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     rekey_every: u32,
-    /// Where the ledger of sent updates and spent privacy is kept [default in roster mode: ~/.local/state/fastsecagg]
+    /// Where the ledger of sent updates and spent privacy is kept [default in roster mode or with --max-epsilon: ~/.local/state/fastsecagg]
     #[arg(long, value_name = "DIR", help_heading = "Trust")]
     state_dir: Option<PathBuf>,
     /// Decline any aggregation, one without noise included, that would take this client past E in all

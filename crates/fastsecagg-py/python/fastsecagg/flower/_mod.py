@@ -139,6 +139,12 @@ class FastSecAggMod:
             context.state[_KEPT] = _records.as_record(machine.keep())
 
     def _machine(self, context: Context) -> _native.ClientMachine:
+        if self.max_epsilon is not None and self.identity is None:
+            raise refusal(
+                "max_epsilon needs an identity and a roster, since the server could otherwise "
+                "give this node a new id, and with it a new account",
+                SettingsError,
+            )
         policy = dict(
             name=str(context.node_id),
             identity=self.identity,
