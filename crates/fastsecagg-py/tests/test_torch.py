@@ -103,7 +103,7 @@ def test_models_without_values_and_missing_results_are_refused():
     for model in [torch.nn.Linear(1, 1, device="meta"), torch.nn.LazyLinear(1)]:
         with pytest.raises(fsa.InputError, match="materialize"):
             fsa.load_into(model, {"bias": np.zeros(1)})
-    with pytest.raises(fsa.InputError, match="NoneType"):
+    with pytest.raises(fsa.InputError, match="no model to load"):
         fsa.load_into(tied(), None)
 
 
