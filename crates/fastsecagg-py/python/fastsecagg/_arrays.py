@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ._dtypes import is_supported
 from ._torch import is_module, state_of
 from .errors import FastSecAggError, InputError, SettingsError
 from .results import Outcome
@@ -44,7 +45,7 @@ def _to_array(name: str, value: Any) -> NDArray[Any]:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{label} does not convert to an array: {error}") from error
-    if not (array.dtype.kind in "biuf" and array.itemsize <= 8) and array.dtype.name != "bfloat16":
+    if not is_supported(array.dtype):
         raise InputError(
             f"{label} has the type {array.dtype}; use floats, integers or bool, and no nested dicts"
         )

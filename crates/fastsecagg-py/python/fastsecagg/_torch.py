@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ._dtypes import is_supported
 from .errors import InputError
 
 
@@ -102,7 +103,7 @@ def _checked(name: str, value: Any, state: Mapping[str, Any]) -> NDArray[Any]:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"tensor {name!r} of the result is no NumPy array: {error}") from error
-    if not (array.dtype.kind in "biuf" and array.itemsize <= 8) and array.dtype.name != "bfloat16":
+    if not is_supported(array.dtype):
         raise InputError(
             f"tensor {name!r} of the result has the type {array.dtype}; "
             "use floats, integers or bool"
