@@ -1,5 +1,6 @@
 //! A later aggregation as people deploy it: lasting processes with default flags.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use fastsecagg_common::failure::Result;
@@ -90,6 +91,29 @@ struct Turn {
     other: f64,
 }
 
+/// The medians of each side. `measure` takes the directory of other binaries, if any.
+fn compare(
+    bench: &Bench,
+    insecure: impl Fn() -> Result<f64>,
+    measure: impl Fn(Option<PathBuf>) -> Result<f64>,
+) -> Result<Turn> {
+    let turns = bench.turns(|| {
+        Ok(Turn {
+            insecure: insecure()?,
+            ours: measure(None)?,
+            other: match &bench.against {
+                Some(binaries) => measure(Some(binaries.clone()))?,
+                None => f64::NAN,
+            },
+        })
+    })?;
+    Ok(Turn {
+        insecure: turns.median(|turn| turn.insecure),
+        ours: turns.median(|turn| turn.ours),
+        other: turns.median(|turn| turn.other),
+    })
+}
+
 pub(super) fn cpu(bench: &mut Bench) -> Result {
     let rows = [
         Row::new(bench, "roster mode", 1.6),
@@ -102,35 +126,27 @@ pub(super) fn cpu(bench: &mut Bench) -> Result {
     let loopback = Hosts::default();
     let inputs = rows[0].inputs()?;
     for row in rows {
-        let cpu = |binaries| -> Result<f64> {
-            Ok(row.run(
-                Hosts {
-                    binaries,
-                    link: None,
-                },
-                5,
-            )?[0]
-                .total_cpu())
+        let cpu = |binaries| {
+            let hosts = Hosts {
+                binaries,
+                link: None,
+            };
+            Ok(row.run(hosts, 5)?[0].total_cpu())
         };
-        let turns = bench.turns(|| {
+        let yardstick = || {
             // A virtual machine may have handed idle memory back to its host.
             insecure::sum(&inputs, &loopback)?;
-            Ok(Turn {
-                insecure: insecure::sum(&inputs, &loopback)?.cpu,
-                ours: cpu(None)?,
-                other: bench
-                    .against
-                    .clone()
-                    .map_or(Ok(f64::NAN), |other| cpu(Some(other)))?,
-            })
-        })?;
-        let insecure = turns.median(|turn| turn.insecure);
-        let ours = turns.median(|turn| turn.ours);
+            Ok(insecure::sum(&inputs, &loopback)?.cpu)
+        };
+        let Turn {
+            insecure,
+            ours,
+            other,
+        } = compare(bench, yardstick, cpu)?;
         bench.note(format!("{}: total CPU", title(&row)), ours, Unit::Seconds);
         bench.note("  the insecure sum", insecure, Unit::Seconds);
         bench.note("  over the insecure sum", ours / insecure, Unit::Ratio);
         if bench.against.is_some() {
-            let other = turns.median(|turn| turn.other);
             bench.note(
                 "  the other binaries, over the insecure sum",
                 other / insecure,
@@ -213,18 +229,12 @@ pub(super) fn link(bench: &mut Bench) -> Result {
                 |one: &Measured| one.report.rounds.iter().map(|round| round.seconds).sum();
             Ok(median(row.run(hosts(binaries), 2)?.iter().map(seconds)).unwrap_or(f64::NAN))
         };
-        let turns = bench.turns(|| {
-            Ok(Turn {
-                insecure: insecure::sum(&inputs, &hosts(None))?.wall,
-                ours: wall(None)?,
-                other: bench
-                    .against
-                    .clone()
-                    .map_or(Ok(f64::NAN), |other| wall(Some(other)))?,
-            })
-        })?;
-        let insecure = turns.median(|turn| turn.insecure);
-        let ours = turns.median(|turn| turn.ours);
+        let yardstick = || Ok(insecure::sum(&inputs, &hosts(None))?.wall);
+        let Turn {
+            insecure,
+            ours,
+            other,
+        } = compare(bench, yardstick, wall)?;
         bench.note(
             format!("{}: wall time at 1 Gbit/s", title(&row)),
             ours,
@@ -238,7 +248,6 @@ pub(super) fn link(bench: &mut Bench) -> Result {
             Target::AtMost(row.target),
         );
         if bench.against.is_some() {
-            let other = turns.median(|turn| turn.other);
             bench.note(
                 "  the other binaries, over the insecure upload",
                 other / insecure,
