@@ -61,7 +61,8 @@ impl Budget {
         }
         Err(ProtocolError::Policy(format!(
             "this aggregation would take this client from an ε of {:.3} to {after:.3} at δ = {:e}, and \
-             `max_epsilon` is {most}; add more noise, or raise that. Clients without a `name` share one account",
+             `max_epsilon` is {most}; add more noise, or raise that. The account goes by `name` and `state_dir`, so \
+             new data needs another of these",
             self.epsilon(spent),
             self.delta
         )))

@@ -34,7 +34,7 @@ const REPEATED: &str = "this client has sent the same update before and is sendi
     sums that hold it and differ by one member reveal that member, so train anew for each";
 const RETRAINED: &str = "this client has sent this very update before and does not send it again, \
     because a server that hands out one model twice can compare the two sums; make each iteration's \
-    training differ, by its seed for one, or pass `allow_resubmit` in an experiment";
+    training differ, by its seed or its choice of examples, or pass `allow_resubmit` in an experiment";
 const UNGUARDED: &str = "Without a ledger it notices no repeated update, and a server that has it \
     restarted can search for its weight";
 
@@ -48,9 +48,8 @@ pub(super) struct Guard {
     ledger: Option<Ledger>,
     /// Why the default ledger could not be kept.
     complaint: Option<String>,
+    /// As the caller gave it. See [`Guard::on_repeat`].
     resubmit: Resubmit,
-    /// Whether the caller has lifted the count of refusals. A budget does not: they carry no noise.
-    ignores_refusals: bool,
     budget: Budget,
     roster_mode: bool,
     /// Whether the server chooses what is trained from, also where its offer names no base.
@@ -129,20 +128,15 @@ impl Guard {
             ledger: None,
             complaint: None,
             resubmit: options.resubmit,
-            ignores_refusals: options.resubmit == Resubmit::Allow,
             budget: Budget::new(options)?,
             roster_mode: settings.identity().is_some(),
             is_sent_the_model: false,
             memory: Arc::default(),
         };
-        if guard.budget.is_limited() {
-            // The budget covers repeats too, and declining one would depend on the values.
-            guard.resubmit = Resubmit::Allow;
-            if !guard.roster_mode {
-                tracing::warn!(
-                    "without a roster, the privacy budget holds only against a server that follows the protocol"
-                );
-            }
+        if guard.budget.is_limited() && !guard.roster_mode {
+            tracing::warn!(
+                "without a roster, the privacy budget holds only against a server that follows the protocol"
+            );
         }
         if let Some(state_dir) = &options.state_dir {
             guard.ledger = Some(Ledger::open(state_dir, name)?);
@@ -175,13 +169,32 @@ impl Guard {
         lock(&self.memory).uploads
     }
 
+    /// A budget covers repeats too, and declining one would depend on the values.
+    fn on_repeat(&self) -> Resubmit {
+        if self.budget.is_limited() {
+            Resubmit::Allow
+        } else {
+            self.resubmit
+        }
+    }
+
     /// Declines an offer that the budget does not cover, before anything is trained for it.
-    pub fn afford(&self, offer: &Offer) -> Result<(), Error> {
+    pub async fn afford(&self, offer: &Offer) -> Result<(), Error> {
+        if !self.budget.is_limited() {
+            return Ok(());
+        }
+        let guard = self.clone();
+        let price = driver::rho(offer.plan());
+        offload(move || guard.afford_blocking(price)).await.value
+    }
+
+    /// `price` is the offer's ρ. It waits for any other process that holds the ledger.
+    pub fn afford_blocking(&self, price: Option<f64>) -> Result<(), Error> {
         let Some(ledger) = self.ledger.as_ref().filter(|_| self.budget.is_limited()) else {
             return Ok(());
         };
         let spent = ledger.lock()?.rho()?;
-        Ok(self.budget.afford(spent, driver::rho(offer.plan()))?)
+        Ok(self.budget.afford(spent, price)?)
     }
 
     /// Counts an offer as refused until [`Guard::note_seat`], or declines it unseen.
@@ -211,7 +224,8 @@ impl Guard {
 
     fn counts_refusals(&self, offer: &Offer) -> bool {
         let has_model = self.is_sent_the_model || driver::base_digest(offer).is_some();
-        self.roster_mode && has_model && !self.ignores_refusals
+        // A budget does not lift this count: refusals carry no noise.
+        self.roster_mode && has_model && self.resubmit != Resubmit::Allow
     }
 
     /// Holds a submission to the ledger and then to the offer, after [`Guard::begin_answer`]. It blocks.
@@ -228,10 +242,10 @@ impl Guard {
             iteration: offer.iteration(),
             fingerprint: 0,
         };
-        let base = driver::base_digest(&offer).filter(|_| self.resubmit != Resubmit::Allow);
+        let base = driver::base_digest(&offer).filter(|_| self.on_repeat() != Resubmit::Allow);
         // A server that chooses what is trained from can have an update made twice.
         let is_once_only =
-            base.is_some() || (self.is_sent_the_model && self.resubmit != Resubmit::Allow);
+            base.is_some() || (self.is_sent_the_model && self.on_repeat() != Resubmit::Allow);
         if self.ledger.is_some() || is_once_only {
             let leaving = machine.settings().selection.apply(original);
             upload.fingerprint = fingerprint(leaving.as_ref().unwrap_or(original));
@@ -251,9 +265,9 @@ impl Guard {
         let session = if let Some(ledger) = &self.ledger {
             let locked = ledger.lock()?;
             let history = locked.history(upload)?;
-            claim.refuse_repeat(self.resubmit, history)?;
+            claim.refuse_repeat(self.on_repeat(), history)?;
             warning = (history != History::Unsent).then(|| REPEATED.into());
-            if self.roster_mode && self.resubmit != Resubmit::Allow {
+            if self.roster_mode && self.on_repeat() != Resubmit::Allow {
                 answer_on_record(&locked, machine, offer, submission, upload.fingerprint)?
             } else {
                 answer(machine, offer, submission)?
@@ -264,7 +278,7 @@ impl Guard {
 
         self.note_seat(session.offer());
         let mut warnings = session.warnings();
-        if self.resubmit != Resubmit::Allow {
+        if self.on_repeat() != Resubmit::Allow {
             warnings.extend(warning);
         }
         Ok(Admitted {
@@ -358,7 +372,7 @@ impl Permit {
         };
         let locked = ledger.lock()?;
         let history = locked.history(self.claim.upload)?;
-        self.claim.refuse_repeat(self.guard.resubmit, history)?;
+        self.claim.refuse_repeat(self.guard.on_repeat(), history)?;
         let budget = self.guard.budget;
         if budget.is_limited() {
             budget.afford(locked.rho()?, self.claim.rho)?;

@@ -88,7 +88,7 @@ impl HostedClient {
     /// unless [`HostedClient::start`] takes a seat, since a failure of training is an answer too.
     pub fn examine(&self, offer: &[u8]) -> Result<Offer, Error> {
         let offer = self.machine.examine(offer)?;
-        self.guard.afford(&offer)?;
+        self.guard.afford_blocking(driver::rho(offer.plan()))?;
         self.guard.begin_answer(&offer)?;
         Ok(offer)
     }

@@ -280,7 +280,7 @@ impl Client {
         self.reload_roster();
         let mut examined = lock(&self.machine).examine(&frame);
         if let Ok(offer) = &examined {
-            match self.guard.afford(offer) {
+            match self.guard.afford(offer).await {
                 Ok(()) => {}
                 Err(Error::Protocol(error)) => examined = Err(error),
                 Err(error) => return Err(self.recover(connection, error).await),
