@@ -42,7 +42,13 @@ pub fn exit(result: Result) -> ExitCode {
     let Err(failure) = result else {
         return ExitCode::SUCCESS;
     };
-    crate::logging::fatal(failure.message());
+    let message = failure.message();
+    match (&failure, crate::config::origin(&failure)) {
+        (Failure::Usage(_), Some(origin)) => {
+            crate::logging::fatal(&format!("{message} ({origin})"))
+        }
+        _ => crate::logging::fatal(message),
+    }
     ExitCode::from(match failure {
         Failure::Other(_) => 1,
         Failure::Usage(_) => 2,

@@ -51,6 +51,12 @@ pub fn count(value: usize) -> String {
     indicatif::HumanCount(value as u64).to_string()
 }
 
+/// As in `1 run` and `2,000 runs`.
+pub fn several(number: u64, noun: &str) -> String {
+    let ending = if number == 1 { "" } else { "s" };
+    format!("{} {noun}{ending}", indicatif::HumanCount(number))
+}
+
 /// Lines of columns, each as wide as its widest cell.
 pub fn table(rows: &[Vec<String>]) -> String {
     let mut widths = Vec::new();

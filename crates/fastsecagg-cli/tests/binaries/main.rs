@@ -3,6 +3,7 @@
 mod aggregation;
 mod base;
 mod cutter;
+mod experiments;
 mod faults;
 mod harness;
 mod lan;

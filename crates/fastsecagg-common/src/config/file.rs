@@ -4,12 +4,15 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use clap::CommandFactory;
+use fastsecagg_proto::driver::{from_flags, reword};
 use fastsecagg_tensor::files::read_text;
 use serde::de::DeserializeOwned;
 use toml::{Spanned, Table, Value};
 
 use super::{Mistake, unknown_key};
 use crate::failure::{Failure, Result};
+use crate::server_flags::ServerFlags;
 
 /// The version of the config and experiment formats. A file may leave it out.
 const VERSION: i64 = 1;
@@ -60,11 +63,7 @@ impl ConfigFile {
     /// Puts the file, and the line if it is known, in front of a failure.
     pub fn place(&self, failure: Failure, span: Option<Range<usize>>) -> Failure {
         match span {
-            Some(span) => failure.within(format_args!(
-                "{}, line {}",
-                self.path.display(),
-                self.line_index(&span) + 1
-            )),
+            Some(span) => failure.within(self.position(&span)),
             None => failure.within(self.path.display()),
         }
     }
@@ -77,6 +76,26 @@ impl ConfigFile {
     ) -> Failure {
         let key = keys.find(|key| Some(key.get_ref()) == mistake.key.as_ref());
         self.place(mistake.into(), key.map(Spanned::span))
+    }
+
+    /// Where the first setting that a failure names is set, among these keys.
+    pub fn first_named<'a>(
+        failure: &Failure,
+        keys: impl Iterator<Item = &'a Spanned<String>> + Clone,
+    ) -> Option<&'a Spanned<String>> {
+        let mut found = None;
+        reword(&from_flags(failure.message()), |mention| {
+            let is_named = |key: &&Spanned<String>| key.get_ref() == mention.setting;
+            found = found.or_else(|| keys.clone().find(is_named));
+            String::new()
+        });
+        found
+    }
+
+    /// As in `server.toml, line 3`.
+    pub(super) fn position(&self, span: &Range<usize>) -> String {
+        let line = self.line_index(span) + 1;
+        format!("{}, line {line}", self.path.display())
     }
 
     fn line_index(&self, span: &Range<usize>) -> usize {
@@ -93,6 +112,13 @@ fn explain(message: &str, line: &str) -> String {
     if let Some(names) = message.strip_prefix("unknown field ") {
         let quoted: Vec<&str> = names.split('`').skip(1).step_by(2).collect();
         if let [key, valid @ ..] = quoted.as_slice() {
+            let server = ServerFlags::command();
+            if server.get_arguments().any(|flag| flag.get_id() == key) {
+                return format!(
+                    "{key} is a setting of the server; move it under [cohort], or into a \
+                     scenario's cohort = {{ … }}"
+                );
+            }
             return unknown_key(key, valid);
         }
     }
@@ -106,6 +132,7 @@ fn explain(message: &str, line: &str) -> String {
         _ if message.contains("expected a sequence") => {
             format!("{message}; write a list, as in [1, 2]")
         }
+        _ if message.contains("nonzero") => "this is a whole number from 1".into(),
         _ if message.contains("must be quoted")
             || message.contains("invalid") && !message.contains("invalid type") =>
         {

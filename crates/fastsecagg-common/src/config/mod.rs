@@ -5,11 +5,12 @@ mod file;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::sync::OnceLock;
 
 use clap::error::{ContextKind, ContextValue};
 use clap::parser::ValueSource;
 use clap::{ArgAction, Command, Parser};
-use toml::{Table, Value};
+use toml::{Spanned, Table, Value};
 
 use crate::failure::{Failure, Result};
 pub use file::{ConfigFile, Keys, in_order};
@@ -46,7 +47,27 @@ pub fn parse<T: Parser>() -> Result<T> {
     let locate = |mistake| file.locate(mistake, keys.keys());
     let from_file = to_arguments(command, &table).map_err(locate)?;
     arguments.extend(from_file.into_iter().map(OsString::from));
-    T::try_parse_from(arguments).map_err(|error| locate(Mistake::from(error)))
+    let flags = T::try_parse_from(arguments).map_err(|error| locate(Mistake::from(error)))?;
+    let mut keys: Vec<_> = keys.into_keys().collect();
+    keys.retain(|key| table.contains_key(key.get_ref()));
+    IN_FORCE.get_or_init(|| InForce { file, keys });
+    Ok(flags)
+}
+
+/// The process's `--config` file, and those of its keys that no flag overrides.
+struct InForce {
+    file: ConfigFile,
+    keys: Vec<Spanned<String>>,
+}
+
+static IN_FORCE: OnceLock<InForce> = OnceLock::new();
+
+/// Where the config file has a setting that this failure names. Values that are out of range or
+/// do not go together show only after parsing.
+pub(crate) fn origin(failure: &Failure) -> Option<String> {
+    let InForce { file, keys } = IN_FORCE.get()?;
+    let key = ConfigFile::first_named(failure, keys.iter())?;
+    Some(format!("{key} is set in {}", file.position(&key.span())))
 }
 
 /// What is wrong with a table, and with which of its keys.

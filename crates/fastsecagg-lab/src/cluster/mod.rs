@@ -21,7 +21,7 @@ pub use hosts::{Hosts, Link, Side};
 pub use inputs::Source;
 pub use interrupt::{catch_interrupts, check_interrupt};
 pub use long_run::{Change, Event, run as long_run};
-pub use plain::check;
+pub use plain::{check, tolerance};
 pub use processes::{run as processes, steady};
 pub use server::ServerProcess;
 pub use tasks::run as tasks;

@@ -35,8 +35,7 @@ pub fn check(job: &Job<'_>, measured: &Measured) -> Result<Option<f64>> {
     } else {
         1
     };
-    let noise = measured.report.noise_deviation.unwrap_or(0.0);
-    let bound = measured.report.error_bound.unwrap_or(0.0) + 9.0 * noise;
+    let bound = tolerance(measured.report.error_bound, measured.report.noise_deviation);
     let mut largest = 0.0f64;
     for (tensor, sum) in result.as_slice().iter().zip(sums) {
         let Some(error) = sum.compare(tensor, divisor, bound) else {
@@ -49,6 +48,11 @@ pub fn check(job: &Job<'_>, measured: &Measured) -> Result<Option<f64>> {
         largest = largest.max(error);
     }
     Ok(Some(largest))
+}
+
+/// The error bound, and nine deviations of any noise.
+pub fn tolerance(error_bound: Option<f64>, noise_deviation: Option<f64>) -> f64 {
+    error_bound.unwrap_or(0.0) + 9.0 * noise_deviation.unwrap_or(0.0)
 }
 
 fn norm(update: &Tensors) -> f64 {

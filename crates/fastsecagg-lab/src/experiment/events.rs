@@ -1,5 +1,7 @@
 //! The events of a scenario with many iterations.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use fastsecagg_common::failure::{Failure, Result};
 use serde::Deserialize;
 
@@ -24,22 +26,24 @@ enum What {
     ServerKilled,
 }
 
-/// Checks the rules, and puts them in order.
-pub fn schedule(rules: &[EventRule], iterations: u64, clients: usize) -> Result<Vec<Event>> {
-    let mut events = Vec::new();
-    for rule in rules {
-        if iterations == 1 || !(1..=iterations).contains(&rule.iteration) {
+impl EventRule {
+    pub fn resolve(&self, iterations: u64, clients: usize) -> Result<Event> {
+        if iterations == 1 || !(1..=iterations).contains(&self.iteration) {
             return Err(Failure::Usage(format!(
                 "an event is at iteration {}, and iterations is {iterations}; events need \
                  iterations of 2 or more, and count from 1",
-                rule.iteration
+                self.iteration
             )));
         }
-        events.push(Event {
-            iteration: rule.iteration,
-            change: change(rule, clients)?,
-        });
+        Ok(Event {
+            iteration: self.iteration,
+            change: change(self, clients)?,
+        })
     }
+}
+
+/// Puts the events in order, and checks that they can follow each other.
+pub fn schedule(mut events: Vec<Event>, clients: usize) -> Result<Vec<Event>> {
     events.sort_by_key(|event| event.iteration);
 
     let mut alive = vec![true; clients];
@@ -58,6 +62,28 @@ pub fn schedule(rules: &[EventRule], iterations: u64, clients: usize) -> Result<
         }
     }
     Ok(events)
+}
+
+/// For each number of clients that events keep away, in how many iterations they do.
+pub fn absences(events: &[Event], iterations: u64) -> BTreeMap<usize, u64> {
+    let mut events = events.iter().peekable();
+    let mut dead = BTreeSet::new();
+    let mut counts = BTreeMap::new();
+    for iteration in 1..=iterations {
+        let mut without_input = BTreeSet::new();
+        while let Some(event) = events.next_if(|event| event.iteration == iteration) {
+            match event.change {
+                Change::Dies(index) => dead.insert(index),
+                Change::Returns(index) => dead.remove(&index),
+                Change::BadFile(index) => without_input.insert(index),
+                Change::ServerKilled => continue,
+            };
+        }
+        *counts
+            .entry(dead.union(&without_input).count())
+            .or_insert(0) += 1;
+    }
+    counts
 }
 
 fn change(rule: &EventRule, clients: usize) -> Result<Change> {

@@ -138,5 +138,11 @@ fn record(point: &PointResult) -> Vec<Column<'_>> {
         column("server_bytes_out", median(Run::bytes_out)),
         column("upload_bytes", sharing.upload_bytes.to_string()),
         column("format_version", FORMAT_VERSION.to_string()),
+        column(
+            "largest_error",
+            median(|run| run.largest_error.unwrap_or(0.0)),
+        ),
+        column("tolerance", median(Run::tolerance)),
+        column("included", median(|run| run.included as f64)),
     ]
 }

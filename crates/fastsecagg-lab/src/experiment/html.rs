@@ -79,7 +79,7 @@ fn all_points(results: &Results) -> String {
     format!(
         "<h2>All points</h2>\n\
          <p>N clients with L values each, private against T colluders, allowed D dropouts. \
-         <i>Lost</i> counts the sum-shares that the script withholds, \
+         <i>Lost</i> counts the sum-shares that drops and events withhold (~ marks a mean), \
          <i>predicted</i> is the planner's chance of an abort, \
          and <i>error</i> is the largest distance of a float from the plain aggregate.</p>\n\
          <div class=table><table><tr>{headings}</tr>\n{rows}</table></div>\n{skipped}"
@@ -113,6 +113,7 @@ pub fn render(results: &Results, sections: &[Section]) -> String {
     } else {
         " <b>The experiment was interrupted; these are the runs that finished.</b>"
     };
+    let backends = figures::backends(&results.points);
     let body = [
         figures(sections),
         all_points(results),
@@ -123,6 +124,6 @@ pub fn render(results: &Results, sections: &[Section]) -> String {
         "<!doctype html>\n<html lang=en><head><meta charset=utf-8>\
          <meta name=viewport content='width=device-width'>\
          <title>{title}</title><style>{STYLE}</style></head><body>\n<h1>{title}</h1>\n\
-         <p>FastSecAgg {version}, seed {seed}.{note}</p>\n{body}</body></html>\n"
+         <p>FastSecAgg {version}, seed {seed}. {backends}{note}</p>\n{body}</body></html>\n"
     )
 }

@@ -2,9 +2,11 @@
 
 mod charts;
 mod events;
+mod expansion;
 mod export;
 mod figures;
 mod file;
+mod forecast;
 mod html;
 mod iterations;
 mod results;
@@ -13,11 +15,13 @@ mod sweep;
 mod table;
 mod trials;
 
+use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
 
 use fastsecagg_common::failure::{Failure, Result};
 use fastsecagg_common::logging;
 use fastsecagg_common::output::say;
+use fastsecagg_common::units::several;
 
 use crate::cluster;
 use file::{Backend, Experiment};
@@ -37,7 +41,7 @@ pub struct ExperimentFlags {
     backend: Option<Backend>,
     /// Run every point this many times, whatever the file says
     #[arg(long, value_name = "COUNT")]
-    repetitions: Option<u64>,
+    repetitions: Option<NonZeroU64>,
     /// Only check the file, and say how many runs it makes
     #[arg(long)]
     check: bool,
@@ -49,11 +53,15 @@ impl ExperimentFlags {
         let experiment = Experiment::load(&self.file, self.backend, self.repetitions)?;
         if self.check {
             let points = &experiment.points;
-            let runs: u128 = points
+            let runs = points
                 .iter()
-                .map(|point| u128::from(point.repetitions) * u128::from(point.iterations))
-                .sum();
-            say(format_args!("{} points, {runs} runs", points.len()));
+                .map(|point| point.repetitions.saturating_mul(point.iterations))
+                .fold(0, u64::saturating_add);
+            say(format_args!(
+                "{}, {}",
+                several(points.len() as u64, "point"),
+                several(runs, "run")
+            ));
             experiment.skipped.iter().for_each(say);
             return Ok(());
         }
@@ -123,8 +131,13 @@ fn log_point(place: &str, result: &PointResult) {
     } else {
         ""
     };
+    let success = if result.backend == Backend::Erasures {
+        "decodable"
+    } else {
+        "summed"
+    };
     logging::summary(&format!(
-        "[{place}] {}: {} summed, {} aborted{note}",
+        "[{place}] {}: {} {success}, {} aborted{note}",
         result.label(),
         result.successes,
         result.trials - result.successes

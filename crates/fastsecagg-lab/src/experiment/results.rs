@@ -6,8 +6,9 @@ use fastshare_core::{Layout, wilson_interval};
 use serde::Serialize;
 
 use super::file::{Backend, Expectation, Experiment, Point, Skipped};
+use super::forecast::Forecast;
 use super::sweep::{RATE, Swept};
-use crate::cluster::{Event, Job, Measured, Participant};
+use crate::cluster::{Event, Job, Measured, Participant, tolerance};
 use crate::statistics::median;
 
 /// The normal quantile of a two-sided 95% interval.
@@ -47,6 +48,11 @@ pub struct PointResult {
     pub runs: Vec<Run>,
     #[serde(skip)]
     pub geometry: Layout,
+    #[serde(skip)]
+    pub forecast: Forecast,
+    /// The drops, in words.
+    #[serde(skip)]
+    pub script: String,
 }
 
 /// Written as `[low, high]`.
@@ -71,6 +77,7 @@ pub struct Run {
     pub dropped: Vec<Dropped>,
     pub largest_error: Option<f64>,
     pub error_bound: Option<f64>,
+    pub noise_deviation: Option<f64>,
     pub rounds: Vec<Round>,
     pub reconstruction_seconds: f64,
     pub server_cpu_seconds: f64,
@@ -128,11 +135,17 @@ impl Run {
             dropped: report.dropped,
             largest_error,
             error_bound: report.error_bound,
+            noise_deviation: report.noise_deviation,
             rounds: report.rounds,
             reconstruction_seconds: report.reconstruction_seconds,
             server_cpu_seconds: measured.server_cpu,
             client_cpu_seconds: measured.client_cpu / job.participants.len() as f64,
         }
+    }
+
+    /// What its largest error was held to, before rounding to the result's type.
+    pub fn tolerance(&self) -> f64 {
+        tolerance(self.error_bound, self.noise_deviation)
     }
 
     pub fn seconds(&self) -> f64 {
@@ -151,6 +164,7 @@ impl Run {
 impl PointResult {
     pub fn new(point: &Point) -> Self {
         let plan = &point.plan;
+        let forecast = Forecast::of(point);
         Self {
             scenario: point.scenario.clone(),
             backend: point.backend,
@@ -166,11 +180,13 @@ impl PointResult {
                 low: 0.0,
                 high: 1.0,
             },
-            predicted_failure: point.script.predict_failure(plan),
+            predicted_failure: forecast.failure,
             decoded_example: None,
             stalled_example: None,
             runs: Vec::new(),
             geometry: *plan.layout(),
+            forecast,
+            script: point.script.describe(),
         }
     }
 
@@ -213,8 +229,9 @@ impl PointResult {
 
     /// Whether the outcome is left to chance, and not settled by the script.
     pub fn is_random(&self) -> bool {
-        let is_certain = |chance| chance == 0.0 || chance == 1.0;
-        !is_certain(self.predicted_failure) || !is_certain(self.success_rate())
+        let is_mixed = (1..self.trials).contains(&self.successes);
+        let surprise = (1.0 - self.success_rate() - self.forecast.failure).abs();
+        self.forecast.is_random || (is_mixed && surprise > 1e-9)
     }
 
     pub fn label(&self) -> String {

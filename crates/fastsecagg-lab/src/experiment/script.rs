@@ -4,9 +4,8 @@ use std::cmp::Ordering;
 use std::collections::HashSet;
 
 use fastsecagg_common::failure::{Failure, Result};
-use fastsecagg_common::values;
+use fastsecagg_common::{units, values};
 use fastsecagg_net::{FaultAction, Plan, Stage};
-use fastshare_core::Failure as Risk;
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 use serde::Deserialize;
@@ -44,6 +43,7 @@ pub struct Rule {
     pub fault: ScriptedFault,
     /// Whether the server loses this client's sum-share.
     erases: bool,
+    takes_the_rate: bool,
 }
 
 pub struct Script {
@@ -53,16 +53,14 @@ pub struct Script {
 
 impl Script {
     /// A swept `rate` goes to each rule that names nobody, or to a rule of its own.
-    pub fn new(rules: &[DropRule], rate: Option<f64>, plan: &Plan) -> Result<Self> {
-        let needs_own_rule = rate.is_some() && rules.iter().all(|rule| rule.selectors() > 0);
-        let implied = needs_own_rule.then(DropRule::default);
+    pub fn new(mut rules: Vec<Rule>, rate: Option<f64>, plan: &Plan) -> Result<Self> {
+        if rate.is_some() && !rules.iter().any(|rule| rule.takes_the_rate) {
+            rules.push(DropRule::default().resolve(rate, plan)?);
+        }
         let mut script = Self {
-            rules: Vec::new(),
+            rules,
             clients: plan.clients(),
         };
-        for rule in rules.iter().chain(&implied) {
-            script.rules.push(rule.resolve(rate, plan)?);
-        }
         script
             .rules
             .sort_by(|a, b| a.who.partial_cmp(&b.who).unwrap_or(Ordering::Equal));
@@ -112,16 +110,10 @@ impl Script {
             .sum()
     }
 
-    /// The planner's chance that a run aborts.
-    pub fn predict_failure(&self, plan: &Plan) -> f64 {
-        let failure = |lost| {
-            if lost > plan.dropouts() {
-                return 1.0;
-            }
-            Risk::of(plan.layout(), plan.clients(), lost).estimate
-        };
+    /// The chance of each number of lost sum-shares, but for negligible ones.
+    pub fn losses(&self) -> Vec<(usize, f64)> {
         if let Some(lost) = self.erasures() {
-            return failure(lost);
+            return vec![(lost, 1.0)];
         }
         // The rules with a chance pick last, each from those whom the others left.
         let mut free = self.clients;
@@ -137,13 +129,14 @@ impl Script {
                 unpicked *= 1.0 - own;
             }
         }
-        let likely = binomial(free, chance)
-            .enumerate()
-            .filter(|&(_, weight)| weight > 1e-9);
-        let total: f64 = likely
-            .map(|(lost, weight)| weight * failure(certain + lost))
-            .sum();
-        total.min(1.0)
+        let losses = (certain..).zip(binomial(free, chance));
+        losses.filter(|&(_, weight)| weight > 1e-9).collect()
+    }
+
+    /// As in `2 clients: kill at sum; the swept share: exit at shares`.
+    pub fn describe(&self) -> String {
+        let rules: Vec<String> = self.rules.iter().map(Rule::describe).collect();
+        rules.join("; ")
     }
 
     /// Draws the number of sum-shares that one run loses.
@@ -179,6 +172,18 @@ impl Script {
     }
 }
 
+impl Rule {
+    fn describe(&self) -> String {
+        let who = match (&self.who, self.who.fixed_count()) {
+            (Who::Chance(_), _) if self.takes_the_rate => "each client, at the swept rate".into(),
+            (Who::Chance(chance), _) => format!("each client, with a chance of {chance}"),
+            _ if self.takes_the_rate => "the swept share, in whole clients".into(),
+            (_, count) => units::several(count.unwrap_or(0) as u64, "client"),
+        };
+        format!("{who}: {} at {}", self.fault.how, self.fault.stage)
+    }
+}
+
 impl Who {
     fn fixed_count(&self) -> Option<usize> {
         match self {
@@ -210,7 +215,7 @@ impl DropRule {
             + usize::from(self.fraction.is_some())
     }
 
-    fn resolve(&self, rate: Option<f64>, plan: &Plan) -> Result<Rule> {
+    pub fn resolve(&self, rate: Option<f64>, plan: &Plan) -> Result<Rule> {
         if self.selectors() > 1 || (self.selectors() == 0 && rate.is_none()) {
             return Err(Failure::usage(
                 "a drop has exactly one of clients, group, count and fraction, \
@@ -220,7 +225,12 @@ impl DropRule {
         let fault = self.fault()?;
         let erases = erases(&fault, plan)?;
         let who = self.who(rate, plan.clients())?;
-        Ok(Rule { who, fault, erases })
+        Ok(Rule {
+            who,
+            fault,
+            erases,
+            takes_the_rate: self.selectors() == 0,
+        })
     }
 
     fn who(&self, rate: Option<f64>, clients: usize) -> Result<Who> {

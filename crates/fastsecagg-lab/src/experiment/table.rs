@@ -26,8 +26,8 @@ pub fn cells(point: &PointResult) -> Vec<String> {
     let errors = point.runs.iter().filter_map(|run| run.largest_error);
     let largest_error = errors.reduce(f64::max);
     let lost = match point.scripted_dropouts {
-        Some(count) => Some(count.to_string()),
-        None => point.dropout_rate.map(percent),
+        Some(count) if count as f64 == point.forecast.lost => count.to_string(),
+        _ => format!("~{:.1}", point.forecast.lost),
     };
     let verdict = if point.as_expected { "yes" } else { "NO" };
     let or_dash = |cell: Option<String>| cell.unwrap_or_else(|| "-".into());
@@ -38,7 +38,7 @@ pub fn cells(point: &PointResult) -> Vec<String> {
         units::count(sharing.length),
         sharing.privacy.to_string(),
         sharing.dropouts.to_string(),
-        or_dash(lost),
+        lost,
         units::count(point.trials as usize),
         percent(1.0 - point.success_rate()),
         percent(point.predicted_failure),
@@ -57,6 +57,9 @@ fn name(point: &PointResult) -> String {
 }
 
 pub fn percent(chance: f64) -> String {
+    if 0.0 < chance && chance < 1e-6 {
+        return "<0.0001%".into();
+    }
     let decimals = if chance == 0.0 || chance >= 1e-3 {
         1
     } else {
@@ -80,10 +83,17 @@ pub fn summary(results: &Results) -> String {
     for skipped in &results.skipped {
         text += &format!("\n{skipped}");
     }
-    if checked > 0 {
-        text += &format!(
-            "\n\nAll {checked} results equal the plain aggregate within their error bound."
-        );
-    }
+    let mut runs = results.points.iter().flat_map(|point| &point.runs);
+    let noise = if runs.any(|run| run.noise_deviation.is_some()) {
+        " and nine deviations of the noise"
+    } else {
+        ""
+    };
+    let subject = match checked {
+        0 => return text,
+        1 => "The one result equals".into(),
+        _ => format!("All {checked} results equal"),
+    };
+    text += &format!("\n\n{subject} the plain aggregate within the error bound{noise}.");
     text
 }

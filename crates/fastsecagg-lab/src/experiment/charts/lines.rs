@@ -4,12 +4,13 @@ use fastsecagg_common::failure::Result;
 use plotters::prelude::*;
 
 use super::scale::{AXIS_HEIGHT, Scale};
-use super::{Area, Axis, Drawn, Frame, Mark, Sample, Title, WIDTH, dashes};
+use super::{Area, Axis, Drawn, Frame, Mark, Pixel, Sample, Title, WIDTH, dashes};
 
 const LEFT: i32 = 92;
 const RIGHT: i32 = WIDTH - 28;
 const TOP: i32 = 8;
 const BOTTOM: i32 = 250;
+const NUDGE: i32 = 5;
 
 pub struct Series {
     pub name: String,
@@ -66,6 +67,19 @@ pub fn lines(
         for (series, mark) in series.iter().zip(Mark::ALL) {
             draw_series(area, &x, &y, &series.markers, mark)?;
         }
+        let mut taken: Vec<Pixel> = Vec::new();
+        for (series, mark) in series.iter().zip(Mark::ALL) {
+            let earlier = taken.len();
+            for marker in &series.markers {
+                let mut centre = (x.pixel(marker.x), y.pixel(marker.y));
+                // A mark that would cover another series' goes beside it.
+                while taken[..earlier].iter().any(|&other| covers(centre, other)) {
+                    centre.0 += NUDGE;
+                }
+                taken.push(centre);
+                mark.draw(area, centre)?;
+            }
+        }
         Ok(())
     })
 }
@@ -96,7 +110,10 @@ fn draw_series(
                 colour,
             ))?;
         }
-        mark.draw(area, centre)?;
     }
     Ok(())
+}
+
+fn covers(mark: Pixel, other: Pixel) -> bool {
+    (mark.0 - other.0).abs() < 3 && (mark.1 - other.1).abs() < 3
 }

@@ -46,7 +46,7 @@ impl Axis {
     pub fn logarithmic(label: &str, format: fn(f64) -> String) -> Self {
         Self {
             spacing: Spacing::Logarithmic,
-            ..Self::linear(label, format)
+            ..Self::linear(&format!("{label} (log scale)"), format)
         }
     }
 
@@ -80,8 +80,10 @@ impl Axis {
             Spacing::Logarithmic => {
                 let multiples: &[f64] = if high - low > 2.3 {
                     &[1.0]
-                } else {
+                } else if high - low > 0.8 {
                     &[1.0, 2.0, 5.0]
+                } else {
+                    &[1.0, 2.0, 3.0, 5.0, 7.0]
                 };
                 let stride = ((high - low) / 7.0).max(0.0) as usize + 1;
                 // Wide enough for two ticks.

@@ -48,19 +48,35 @@ pub fn along(curves: &Curves<'_>) -> Result<Vec<Figure>> {
     {
         return Ok(Vec::new());
     }
+    let first = &curves.points[0];
+    let mut caption = format!(
+        "{} at each mark. {CAPTION}",
+        units::several(first.trials, "run")
+    );
+    if !first.script.is_empty()
+        && curves
+            .points
+            .iter()
+            .all(|point| point.script == first.script)
+    {
+        caption += &format!(" The drops are {}.", first.script);
+    }
     let quantity = Quantity {
         what: WHAT,
         axis: axis(),
         prediction: "predicted",
-        caption: CAPTION,
+        caption: &caption,
     };
     curves.figures(&quantity, |point, x| Some(aborts(point, x)))
 }
 
-/// For the points that a timeline cannot stand for: those without real runs, or with both outcomes.
+/// For the points that a timeline cannot stand for: those without real runs, or with both outcomes by chance.
 pub fn side_by_side(points: &[&PointResult]) -> Result<Vec<Figure>> {
     let mut shown = points.to_vec();
-    shown.retain(|point| point.runs.is_empty() || (1..point.trials).contains(&point.successes));
+    shown.retain(|point| {
+        let is_mixed = (1..point.trials).contains(&point.successes);
+        point.runs.is_empty() || (is_mixed && point.is_random())
+    });
     let shown = some_of(shown, MOST_ROWS);
     if shown.is_empty() {
         return Ok(Vec::new());

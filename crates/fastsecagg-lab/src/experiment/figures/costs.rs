@@ -31,9 +31,11 @@ const fn time(what: &'static str, label: &'static str, of: fn(&Run) -> f64) -> C
 }
 
 const COSTS: [Cost; 5] = [
-    time("CPU time of one client", "CPU time", |run| {
-        run.client_cpu_seconds
-    }),
+    time(
+        "CPU time of a client: the mean of all N, dropouts too",
+        "CPU time",
+        |run| run.client_cpu_seconds,
+    ),
     time("CPU time of the server", "CPU time", |run| {
         run.server_cpu_seconds
     }),
@@ -53,11 +55,11 @@ const COSTS: [Cost; 5] = [
 
 const ERROR: Cost = Cost {
     what: "Largest error of a float",
-    label: "distance from the plain aggregate",
+    label: "error",
     format: number,
     of: |run| run.largest_error.unwrap_or(0.0),
-    predicted: |point| point.median(|run| run.error_bound.unwrap_or(0.0)),
-    prediction: "bound, before rounding to the type",
+    predicted: |point| point.median(Run::tolerance),
+    prediction: "bound with 9σ of any noise, before rounding to the type",
 };
 
 /// The error gets a figure if a setting of the values is swept.
@@ -158,7 +160,10 @@ pub fn side_by_side(points: &[&PointResult]) -> Result<Vec<Figure>> {
             stack.parts,
             &bars,
         )?;
-        figures.push(Figure::narrow(svg, "Medians of the runs that succeeded."));
+        figures.push(Figure::narrow(
+            svg,
+            "Each part is a median of the runs that succeeded.",
+        ));
     }
     Ok(figures)
 }

@@ -9,7 +9,7 @@ use crate::experiment::results::PointResult;
 use crate::experiment::sweep::RATE;
 
 /// More series than there are marks go into further figures, up to this many.
-const MOST_FIGURES: usize = 4;
+const MOST_FIGURES: usize = 6;
 
 #[derive(Clone, Copy)]
 pub struct Curves<'a> {
@@ -68,10 +68,12 @@ impl<'a> Curves<'a> {
         }
     }
 
-    /// Whether the values span a factor of ten.
+    /// Whether the values span a factor of ten. Bits are a logarithm already.
     pub fn is_logarithmic(&self) -> bool {
         let values = self.values();
-        self.key != RATE && values[0] > 0.0 && values[values.len() - 1] >= 10.0 * values[0]
+        ![RATE, "bits"].contains(&self.key)
+            && values[0] > 0.0
+            && values[values.len() - 1] >= 10.0 * values[0]
     }
 
     fn axis(&self) -> Axis {
@@ -95,45 +97,96 @@ impl<'a> Curves<'a> {
         quantity: &Quantity<'_>,
         place: impl Fn(&PointResult, f64) -> Option<Marker>,
     ) -> Result<Vec<Figure>> {
-        let mut all: Vec<Series> = Vec::new();
-        for point in self.points {
-            let Some(marker) = point.swept.number(self.key).and_then(|x| place(point, x)) else {
+        let panels = self.panels();
+        let mut caption = quantity.caption.to_owned();
+        if panels.len() > MOST_FIGURES {
+            caption += " Further series are only in the table.";
+        }
+        let mut figures = Vec::new();
+        for panel in panels.iter().take(MOST_FIGURES) {
+            let mut series = Vec::new();
+            for curve in panel {
+                let marker = |point: &&PointResult| place(point, point.swept.number(self.key)?);
+                let mut markers: Vec<Marker> = curve.points.iter().filter_map(marker).collect();
+                markers.sort_by(|a, b| a.x.total_cmp(&b.x));
+                if !markers.is_empty() {
+                    series.push(Series {
+                        name: curve.name.clone(),
+                        markers,
+                    });
+                }
+            }
+            if series.is_empty() {
                 continue;
-            };
+            }
+            let points: Vec<_> = panel
+                .iter()
+                .flat_map(|curve| curve.points.clone())
+                .collect();
+            let svg = charts::lines(
+                &title(quantity.what, &points),
+                &self.axis(),
+                &quantity.axis,
+                &series,
+                quantity.prediction,
+            )?;
+            figures.push(Figure::narrow(svg, &caption));
+        }
+        Ok(figures)
+    }
+
+    fn curves(&self) -> Vec<Curve<'a>> {
+        let mut curves: Vec<Curve<'_>> = Vec::new();
+        for point in self.points {
             let mut name = point.swept.describe(Some(self.key));
             if name.is_empty() {
                 name = "measured".into();
             }
-            match all.iter_mut().find(|series| series.name == name) {
-                Some(series) => series.markers.push(marker),
-                None => all.push(Series {
+            match curves.iter_mut().find(|curve| curve.name == name) {
+                Some(curve) => curve.points.push(point),
+                None => curves.push(Curve {
                     name,
-                    markers: vec![marker],
+                    points: vec![point],
                 }),
             }
         }
-        for series in &mut all {
-            series.markers.sort_by(|a, b| a.x.total_cmp(&b.x));
-        }
-        let title = title(quantity.what, &self.points.iter().collect::<Vec<_>>());
-        let mut figures = Vec::new();
-        for series in all.chunks(Mark::ALL.len()).take(MOST_FIGURES) {
-            let svg = charts::lines(
-                &title,
-                &self.axis(),
-                &quantity.axis,
-                series,
-                quantity.prediction,
-            )?;
-            figures.push(Figure::narrow(svg, quantity.caption));
-        }
-        Ok(figures)
+        curves
     }
+
+    /// The curves of each figure. Too many for one are split by the key that varies slowest.
+    fn panels(&self) -> Vec<Vec<Curve<'a>>> {
+        let curves = self.curves();
+        let others = self.points[0].swept.0.keys().filter(|key| *key != self.key);
+        let varies = |key: &&String| {
+            let first = self.points[0].swept.text(key);
+            self.points
+                .iter()
+                .any(|point| point.swept.text(key) != first)
+        };
+        let varying: Vec<&String> = others.filter(varies).collect();
+        let split = match varying[..] {
+            [slowest, _, ..] if curves.len() > Mark::ALL.len() => Some(slowest),
+            _ => None,
+        };
+        let value = |curve: &Curve<'_>| curve.points[0].swept.text(split?);
+        let groups = curves.chunk_by(|a, b| value(a) == value(b));
+        let panels = groups.flat_map(|group| group.chunks(Mark::ALL.len()));
+        panels.map(<[_]>::to_vec).collect()
+    }
+}
+
+/// The points that differ only in what runs across.
+#[derive(Clone)]
+struct Curve<'a> {
+    name: String,
+    points: Vec<&'a PointResult>,
 }
 
 /// For ticks, which are round numbers.
 pub fn number(value: f64) -> String {
-    if value >= 1000.0 {
+    if value >= 1e6 {
+        format!("{:e}", value.round())
+    } else if value >= 1000.0 {
         units::count(value.round() as usize)
     } else if value == 0.0 || value >= 1e-3 {
         ((value * 1e6).round() / 1e6).to_string()

@@ -10,6 +10,7 @@ use fastsecagg_common::failure::Result;
 use fastsecagg_common::units;
 
 use super::charts::Title;
+use super::file::Backend;
 use super::results::PointResult;
 use curves::Curves;
 
@@ -88,15 +89,32 @@ pub fn choose(points: &[PointResult]) -> Result<Vec<Section>> {
     Ok(sections)
 }
 
+/// A sentence for each back end that these points ran on.
+pub fn backends<'a>(points: impl IntoIterator<Item = &'a PointResult>) -> String {
+    let mut sentences = Vec::new();
+    for point in points {
+        let sentence = match point.backend {
+            Backend::Processes => "Real processes ran on one machine.",
+            Backend::Tasks => "The real protocol ran over TCP in one process.",
+            Backend::Erasures => "Simulated runs went through the decoder's schedule alone.",
+        };
+        if !sentences.contains(&sentence) {
+            sentences.push(sentence);
+        }
+    }
+    sentences.join(" ")
+}
+
 /// With those settings under it that all the points share.
 fn title(what: &str, points: &[&PointResult]) -> Title {
     let settings: [fn(&PointResult) -> String; 6] = [
-        |point| fastsecagg_proto::wire::printable(&point.scenario),
         |point| point.sharing.layout.clone(),
         |point| format!("N = {}", units::count(point.sharing.clients)),
         |point| format!("T = {}", units::count(point.sharing.privacy)),
         |point| format!("D = {}", units::count(point.sharing.dropouts)),
         |point| format!("L = {}", units::count(point.sharing.length)),
+        // Last, since a long line is cut.
+        |point| fastsecagg_proto::wire::printable(&point.scenario),
     ];
     let mut shared = Vec::new();
     for setting in settings {
@@ -106,8 +124,11 @@ fn title(what: &str, points: &[&PointResult]) -> Title {
             shared.append(&mut values);
         }
     }
+    let is_simulated = points
+        .iter()
+        .all(|point| point.backend == Backend::Erasures);
     Title {
-        what: what.into(),
+        what: format!("{what}{}", if is_simulated { ", simulated" } else { "" }),
         of: shared.join(", "),
     }
 }

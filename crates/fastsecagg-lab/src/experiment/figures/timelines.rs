@@ -164,10 +164,16 @@ fn by_iteration(point: &PointResult) -> Result<Figure> {
         }
         if run.reason.is_some() {
             server.marks.push((place, Mark::Square));
-            continue;
         }
         for index in 0..point.sharing.clients {
-            if step.counted.binary_search(&client_name(index)).is_err() {
+            let name = client_name(index);
+            // In an abort nobody counts, and the gaps show who caused it.
+            let is_missing = if run.reason.is_some() {
+                step.absent.contains(&name) || run.dropped.iter().any(|gone| gone.name == name)
+            } else {
+                step.counted.binary_search(&name).is_err()
+            };
+            if is_missing {
                 missed.entry(index).or_default().push(step.iteration);
             }
         }
@@ -179,9 +185,12 @@ fn by_iteration(point: &PointResult) -> Result<Figure> {
         rows.push(Row::Track(attendance(index, iterations, whole.end)));
     }
     rows.push(Row::Track(Track {
-        name: format!("{} other clients", point.sharing.clients - missed.len()),
+        name: units::several(
+            (point.sharing.clients - missed.len()) as u64,
+            "other client",
+        ),
         lines: vec![whole],
-        note: "in every result".into(),
+        note: "never missing".into(),
         ..Track::default()
     }));
     let chart = Tracks {
@@ -190,14 +199,14 @@ fn by_iteration(point: &PointResult) -> Result<Figure> {
         y: "party",
         rows,
         legend: &[
-            (Mark::Cross, "stops counting"),
+            (Mark::Cross, "goes missing"),
             (Mark::Triangle, "killed and restarted"),
             (Mark::Square, "aborted"),
         ],
     };
     Ok(Figure::wide(
         chart.draw()?,
-        "The first repetition. A client's line has gaps where it did not count.",
+        "The first repetition. A client's line has gaps where it was absent or dropped.",
     ))
 }
 
