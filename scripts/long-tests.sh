@@ -38,6 +38,30 @@ install() {
     cd "$root"
 }
 
+# Prints the shell block of the page $1 that holds the text $2.
+snippet() {
+    awk -v text="$2" '
+        /^```/ { if (index(block, text)) { printf "%s", block; found = 1 }; inside = /^```sh/; block = ""; next }
+        inside { block = block $0 "\n" }
+        END { exit !found }' "$1"
+}
+
+# Runs the snippets that take minutes as they are written, in a clone of the committed HEAD. They
+# run as background jobs, in which SIGINT is ignored.
+manual() (
+    clone=$(mktemp -d)
+    trap 'rm -rf "$clone"' EXIT
+    git clone --quiet "$root" "$clone/project"
+    python3 -m venv "$clone/env"
+    export PATH=$clone/env/bin:$PATH CARGO_INSTALL_ROOT=$clone
+    cd "$clone/project"
+    for where in README.md:demo.sh README.md:'cargo install' docs/python.md:compare.py docs/models.md:run.py; do
+        script=$(snippet "${where%%:*}" "${where#*:}")
+        bash -exc "$script" &
+        wait $!
+    done
+)
+
 package() {
     # With a target directory that is named, the crates share their dependencies' builds.
     CARGO_PROFILE_DEV_DEBUG=false CARGO_TARGET_DIR=$(realpath -m "${CARGO_TARGET_DIR:-target}") \
@@ -69,12 +93,12 @@ superlink() {
     "$torch_env/bin/python" scripts/flower_superlink.py mnist
 }
 
-(($#)) || set -- simulation soak huge released install package aarch64 torch superlink
+(($#)) || set -- simulation soak huge released install manual package aarch64 torch superlink
 for name in "$@"; do
     case $name in
-    simulation | soak | huge | released | install | package | aarch64 | torch | superlink) "$name" ;;
+    simulation | soak | huge | released | install | manual | package | aarch64 | torch | superlink) "$name" ;;
     *)
-        echo "usage: $0 [simulation] [soak] [huge] [released] [install] [package] [aarch64] [torch] [superlink]" >&2
+        echo "usage: $0 [simulation] [soak] [huge] [released] [install] [manual] [package] [aarch64] [torch] [superlink]" >&2
         exit 2
         ;;
     esac
