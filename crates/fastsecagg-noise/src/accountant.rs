@@ -6,6 +6,11 @@
 /// `(1 + e^ε) m 2^-117` to δ. That is covered for ε ≤ 20, δ ≥ 10^-9 and 10^14 samples.
 const SAMPLERS_SHARE: f64 = 1e-3;
 
+/// Whether the part of δ that [`epsilon`] sets aside pays for this many samples.
+pub fn covers_samples(epsilon: f64, delta: f64, samples: f64) -> bool {
+    (1.0 + epsilon.exp()) * samples * 2f64.powi(-117) <= SAMPLERS_SHARE * delta
+}
+
 /// The ε for which ρ-zCDP gives (ε, δ)-differential privacy. δ lies between 0 and 1.
 ///
 /// By Canonne, Kamath and Steinke, every order α > 1 gives a valid

@@ -9,6 +9,6 @@ mod exact;
 mod mechanism;
 mod sampler;
 
-pub use accountant::epsilon;
+pub use accountant::{covers_samples, epsilon};
 pub use mechanism::Mechanism;
 pub use sampler::Sampler;

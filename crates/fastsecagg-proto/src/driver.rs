@@ -194,6 +194,11 @@ pub fn noise(parts: NoiseParts) -> Result<Option<Noise>, Error> {
     Noise::from_parts(parts)
 }
 
+/// A warning for the operator, if the noise of a run of this length is badly chosen.
+pub fn noise_warning(plan: &Plan, iterations: u64) -> Option<String> {
+    plan.noise_warning(iterations)
+}
+
 /// The ρ of one aggregation, as its checked terms give it. `None` without noise.
 pub fn rho(plan: &Plan) -> Option<f64> {
     Some(plan.parameters.codec.noise()?.mechanism.rho())

@@ -28,6 +28,7 @@ pub struct ServerMachine {
     needs_version_2: bool,
     /// By the run, before this aggregation.
     spent_rho: f64,
+    noise_warning: Option<String>,
 }
 
 /// Two values within a range can differ by twice that. So changes get twice the range at the same
@@ -80,6 +81,7 @@ impl ServerMachine {
             ));
         }
         let base = base.map(convert::tensors).transpose()?;
+        let iterations = settings.iterations.unwrap_or(iteration);
         let settings = settings.to_rust(clients, &template, base)?;
         let plan = Arc::new(py.detach(|| plan(&settings))?);
         driver::check_budget(&plan, spent_rho)?;
@@ -94,6 +96,7 @@ impl ServerMachine {
         );
         Ok(Self {
             server,
+            noise_warning: driver::noise_warning(&plan, iterations),
             plan,
             start,
             mail: HashMap::new(),
@@ -166,7 +169,10 @@ impl ServerMachine {
             return Err(Error::Aborted(Box::new(report)).into());
         };
         let mut outcome = convert::outcome(py, result, &report)?;
-        outcome.warning = outcome.warning.or(driver::imprecision(&self.plan, result));
+        outcome.warning = outcome
+            .warning
+            .or_else(|| driver::imprecision(&self.plan, result))
+            .or_else(|| self.noise_warning.clone());
         Ok(outcome)
     }
 

@@ -141,7 +141,7 @@ def test_a_run_without_any_result_raises():
     server = fsa.Server(3, base=START, listen="127.0.0.1:0", iterations=2, join_timeout=0.1)
     with server, pytest.raises(fsa.AbortedError) as aborted:
         list(server)
-    assert aborted.value.report.iteration == 2
+    assert aborted.value.report.iteration == 1
 
 
 def test_a_tensor_that_only_the_client_excludes_is_named(pool):

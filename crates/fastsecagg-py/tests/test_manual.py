@@ -151,6 +151,7 @@ def test_links_lead_somewhere():
 
 
 def test_the_snippets_that_take_minutes_name_files_that_exist():
+    """`scripts/long-tests.sh manual` runs them."""
     slow = [*snippets("README")[:2], snippets("models")[2], snippets("python")[3]]
     for script in slow:
         paths = re.findall(r"\b(?:scripts|crates|examples|docs)/\S+", script)
@@ -235,6 +236,24 @@ def test_the_training_loop(python, page, index):
     assert scopes[0]["model"]["w"].tolist() == [2] * 4
 
 
+def test_a_finished_run_keeps_its_model_and_says_that_it_is_over(python, caplog):
+    server, client = snippets("models")[0].split("\n\n# Each client")
+    python(server, *["#" + client] * 10)
+    (scope,) = python(server)
+    assert scope["model"]["w"].tolist() == [2] * 4 and "has used its iterations" in caplog.text
+
+
+def test_mistaken_keywords_get_a_cure():
+    with pytest.raises(TypeError, match="did you mean 'max_weight'"):
+        fsa.plan(3, 1, max_weights=2)
+    with pytest.raises(TypeError, match="results are returned"):
+        fsa.Server(3, 1, output="sum.npy")
+    with pytest.raises(fsa.SettingsError, match="number of seconds"):
+        fsa.Server(3, 1, grace="5s")
+    with pytest.raises(fsa.InputError, match="one flat dict or list"):
+        fsa.Server(3, base=[(np.zeros((2, 2)), np.zeros(2))])
+
+
 def test_results_load_into_plain_arrays():
     model = [np.zeros(2, np.float16), np.zeros((), np.int8)]
     with pytest.raises(fsa.InputError, match="does not fit"):
@@ -242,6 +261,8 @@ def test_results_load_into_plain_arrays():
     assert not model[0].any()
     fsa.load_into(model, (np.ones(2), np.array(6.9)))
     assert model[0].tolist() == [1, 1] and model[1] == 7
+    fsa.load_into(model[0], np.array([2.0, 3.0]))
+    assert model[0].tolist() == [2, 3]
 
 
 def test_the_python_page(python, shell):

@@ -217,3 +217,22 @@ def test_over_flower_a_selection_leaves_the_rest_as_it_was():
     grid = grid_of(message_app(fastsecagg_mod, train=moving))
     model = run(FedAvg(fraction_evaluate=0), grid, FastSecAggWorkflow(only="w"), START)
     assert model["count"] == pytest.approx(5) and model["w"].min() > 1
+
+
+@pytest.mark.parametrize(
+    ("changes", "cure"),
+    [
+        (dict(dp_delta=0.4), "dp_delta"),
+        (dict(dp_noise=0.05), "at most 20"),
+        (dict(bits=8), "bits"),
+        (dict(), None),
+    ],
+)
+def test_badly_chosen_noise_gets_a_warning(recwarn, start, changes, cure):
+    settings = NOISE | changes
+    fsa.Server(3, 20_000, listen="127.0.0.1:0", **settings).close()
+    assert [cure in str(warning.message) for warning in recwarn] == [True] * bool(cure)
+
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+    printed = start("fastsecagg", "plan", "--clients=3", "--length=20000", *flags).stdout.read()
+    assert ("Warning" in printed) == bool(cure)

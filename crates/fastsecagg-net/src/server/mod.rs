@@ -154,7 +154,9 @@ impl Server {
         let base_file = BaseFile::beside(progress);
         let is_resumed = progress.is_some_and(|path| path.try_exists().unwrap_or(true));
         let plan = Arc::new(base_file.restore(plan, is_resumed)?);
+        let warning = driver::noise_warning(&plan, options.iterations.unwrap_or(1));
         let hub = Arc::new(Hub::new(plan.clone(), options, most_connections)?);
+        hub.lock().warning = warning.inspect(|warning| tracing::warn!("{warning}"));
         Ok(Self {
             listener: tokio::spawn(listener::run(socket, hub.clone())),
             hub,
@@ -185,7 +187,7 @@ impl Server {
         self.hub.lock().schedule.next()
     }
 
-    /// A new warning about a bad edit of the roster or an imprecise result. It has been logged too.
+    /// A new warning about the noise, a roster's bad edit or an imprecise result. It has been logged too.
     pub fn take_warning(&mut self) -> Option<String> {
         self.hub.lock().warning.take()
     }

@@ -180,6 +180,35 @@ impl Plan {
         )
     }
 
+    /// Why a run of this length gets less from its noise than the operator may think.
+    pub(crate) fn noise_warning(&self, iterations: u64) -> Option<String> {
+        let mechanism = self.parameters.codec.noise()?.mechanism;
+        let Spent { epsilon, delta, .. } = self.spent_after(iterations)?;
+        let clients = self.clients() as f64;
+        let samples = iterations as f64 * clients * mechanism.values as f64;
+        let inflation = mechanism.sensitivity() / mechanism.clip;
+        if delta * clients >= 1.0 {
+            Some(format!(
+                "a δ of {delta} among {clients} clients would allow for publishing one client's \
+                 updates; lower `dp_delta` to well below {:.0e}",
+                1.0 / clients
+            ))
+        } else if !fastsecagg_noise::covers_samples(epsilon, delta, samples) {
+            Some(format!(
+                "an ε of {epsilon:.1} at δ = {delta:e} is beyond what is proven for the sampler of \
+                 the noise; keep ε at most 20 and `dp_delta` at least 1e-9"
+            ))
+        } else if inflation > 1.1 {
+            Some(format!(
+                "rounding to {} bits makes the noise {inflation:.1} times as large as it need be; \
+                 raise `bits`",
+                self.encoding().bits
+            ))
+        } else {
+            None
+        }
+    }
+
     fn wanted_noise(&self) -> Option<Noise> {
         self.settings.as_ref()?.noise
     }

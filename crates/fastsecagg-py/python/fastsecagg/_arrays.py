@@ -21,6 +21,8 @@ Spec = tuple[str, str, list[int]]
 RawResult = list[tuple[Spec, bytearray]]
 Rebuild = Callable[[RawResult], Any]
 
+_FORMS = "pass a model as one flat dict or list of its arrays, with nothing nested"
+
 
 def whole(name: str, value: Any, error: type[FastSecAggError] = SettingsError) -> int:
     """A non-negative whole number, which may have come as a float such as 1000.0."""
@@ -44,10 +46,10 @@ def _to_array(name: str, value: Any) -> NDArray[Any]:
             value = (value.float() if _is_torch_bfloat16(value) else value).numpy()
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{label} does not convert to an array: {error}") from error
+        raise InputError(f"{label} does not convert to an array: {error}; {_FORMS}") from error
     if not is_supported(array.dtype):
         raise InputError(
-            f"{label} has the type {array.dtype}; use floats, integers or bool, and no nested dicts"
+            f"{label} has the type {array.dtype}, not floats, integers or bool; {_FORMS}"
         )
     if np.ma.is_masked(value):
         raise InputError(f"{label} has masked values; fill them first")

@@ -3,7 +3,6 @@
 import pathlib
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 from . import _native
@@ -12,7 +11,12 @@ from ._loop import Step, log, steps
 from ._wording import in_python
 from .errors import AbortedError, InputError, SettingsError, UpdateWarning
 from .results import Completion, Outcome
-from .settings import Path, Settings, patterns
+from .settings import Path, Settings, changed, check_seconds, patterns
+
+_COMPLETE = (
+    "this run has used its iterations, so the loop yields nothing; its model is `server.base`. "
+    "Raise `iterations` to go on, or remove the `resume` file to begin anew"
+)
 
 
 class Server:
@@ -47,6 +51,7 @@ class Server:
         spool_dir: Path | None = None,
         **changes: Any,
     ) -> None:
+        check_seconds("grace", grace)
         raw_base = None
         if base is not None:
             if template is not None:
@@ -71,10 +76,15 @@ class Server:
         )
         if iterations is not None:
             changes["iterations"] = iterations
-        settings = replace(settings or Settings(), **changes)
+        settings = changed(settings, changes)
         seats = None if clients is None else whole("clients", clients)
         self._server = _native.Server(seats, specs, settings, hosting)
         self._is_looping = False
+        self._warn()
+
+    def _warn(self) -> None:
+        if warning := self._server.take_warning():
+            warnings.warn(in_python(warning), UpdateWarning, stacklevel=3)
 
     @property
     def address(self) -> str:
@@ -97,29 +107,37 @@ class Server:
         try:
             raw = self._server.aggregate()
         finally:
-            if warning := self._server.take_warning():
-                warnings.warn(in_python(warning), UpdateWarning, stacklevel=2)
+            self._warn()
         if raw["warning"]:
             warnings.warn(raw["warning"], UpdateWarning, stacklevel=2)
         return outcome_of(raw, self._rebuild)
 
     def __iter__(self) -> Iterator[Outcome]:
-        """Run the remaining iterations, and yield each outcome.
+        """Run the remaining iterations, or for ever without ``iterations``, and yield each outcome.
 
-        Aborts are logged and skipped. If every iteration aborted, the last error is raised.
+        Aborts are logged and skipped. If every iteration aborted, the first error is raised.
         """
+        if self.next_iteration is None:
+            log.warning(_COMPLETE)
         self._is_looping = True
         has_succeeded = False
+        first_abort = None
+        aborts_in_a_row = 0
         while self.next_iteration is not None and not self._server.is_stopped():
             try:
                 outcome = self.aggregate()
             except AbortedError as error:
-                if not has_succeeded and self.next_iteration is None:
-                    raise
                 log.warning("%s", error)
+                first_abort = first_abort or error
+                aborts_in_a_row += 1
             else:
                 has_succeeded = True
+                aborts_in_a_row = 0
                 yield outcome
+        if first_abort and not has_succeeded and self.next_iteration is None:
+            raise first_abort
+        if aborts_in_a_row > 1:
+            log.warning("the last %d iterations aborted, and changed nothing", aborts_in_a_row)
         self._is_looping = False
 
     def close(self) -> None:
@@ -169,6 +187,8 @@ class Client:
         max_epsilon: float | None = None,
         dp_delta: float = 1e-5,
     ) -> None:
+        check_seconds("connect_timeout", connect_timeout)
+        check_seconds("wait_timeout", wait_timeout)
         policy = dict(
             name=name,
             identity=identity,

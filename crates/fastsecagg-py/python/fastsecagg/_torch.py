@@ -46,19 +46,24 @@ def state_of(module: Any) -> OrderedDict[str, Any]:
 
 
 def load_into(model: Any, result: Any) -> None:
-    """Copy a result into a PyTorch module, or a dict or list of tensors or arrays, in place.
+    """Copy a result into a PyTorch module, a tensor or array, or a dict or list of them, in place.
 
     Each tensor keeps its device, its type and its ties. Among tied names, the first in the model's
     order that the result has wins. Tensors that the result lacks are left alone. ``InputError``
     means that nothing was changed.
     """
     state = model.state_dict(keep_vars=True) if is_module(model) else model
+    if isinstance(state, np.ndarray) or (_torch() and isinstance(state, _torch().Tensor)):
+        state = [state]
+        result = None if result is None else [result]
     if isinstance(state, list | tuple):
         state = _by_position(state)
         if isinstance(result, list | tuple):
             result = _by_position(result)
     if not isinstance(state, Mapping):
-        raise InputError(f"the model is a {type(model).__name__}; pass a module, a dict or a list")
+        raise InputError(
+            f"the model is a {type(model).__name__}; pass a module, or a dict or list of its arrays"
+        )
     if result is None:
         raise InputError(
             "there is no model to load; give the server a `base`, or `share_result` for results"

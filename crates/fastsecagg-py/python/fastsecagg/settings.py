@@ -1,8 +1,9 @@
 """The settings of an aggregation, and the planner."""
 
+import difflib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from . import _native
@@ -12,6 +13,8 @@ from .results import Plan
 
 Path = str | os.PathLike[str]
 Layout = Literal["auto", "product", "row", "packed"]
+
+_NO_FILES = "see `Settings`. Models go in as `template` or `base`, and results are returned"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,12 +71,26 @@ class Settings:
         for name in ("only", "exclude"):
             object.__setattr__(self, name, patterns(getattr(self, name)))
         for name in ("join_timeout", "round_timeout"):
-            if isinstance(value := getattr(self, name), str):
-                raise SettingsError(f"{name} is a number of seconds, not {value!r}")
+            check_seconds(name, getattr(self, name))
 
     @property
     def _tensor_ranges(self) -> list[tuple[str, float]]:
         return list((self.tensor_range or {}).items())
+
+
+def check_seconds(name: str, value: Any) -> None:
+    if isinstance(value, str):
+        raise SettingsError(f"{name} is a number of seconds, not {value!r}")
+
+
+def changed(settings: Settings | None, changes: Mapping[str, Any]) -> Settings:
+    """The settings, with those that came as keywords."""
+    known = [field.name for field in fields(Settings)]
+    for name in changes.keys() - known:
+        nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.75)
+        cure = f"did you mean {nearest[0]!r}?" if nearest else _NO_FILES
+        raise TypeError(f"there is no setting {name!r}; {cure}")
+    return replace(settings or Settings(), **changes)
 
 
 def patterns(given: Sequence[str]) -> tuple[str, ...]:
@@ -84,6 +101,4 @@ def patterns(given: Sequence[str]) -> tuple[str, ...]:
 def plan(clients: int, template: Any, settings: Settings | None = None, **changes: Any) -> Plan:
     """Choose the layout for this cohort. ``template`` is an update, or a number of floats."""
     specs, _ = template_of(template)
-    return Plan(
-        **_native.plan(whole("clients", clients), specs, replace(settings or Settings(), **changes))
-    )
+    return Plan(**_native.plan(whole("clients", clients), specs, changed(settings, changes)))

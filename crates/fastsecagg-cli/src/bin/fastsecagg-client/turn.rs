@@ -98,7 +98,9 @@ impl Turn<'_> {
             .as_ref()
             .map(|pattern| model::write(pattern, offer))
         {
-            invitation.decline("it cannot write the model").await;
+            invitation
+                .decline("its model file cannot be written, or holds another model")
+                .await;
             return Err(failure);
         }
         if flags.is_numbered() {

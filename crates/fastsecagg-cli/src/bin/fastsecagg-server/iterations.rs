@@ -78,7 +78,7 @@ fn already_complete(last_output: &Path, last: u64) -> Result {
             last_output.display()
         )));
     }
-    logging::summary(&message);
+    tracing::warn!("{message}");
     Ok(())
 }
 

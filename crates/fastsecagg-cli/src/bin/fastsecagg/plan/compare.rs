@@ -60,7 +60,7 @@ fn labels(chosen: &Plan) -> Vec<String> {
         "",
         "each client sends",
         "  compared with plain",
-        "each client receives",
+        "each client receives, in shares",
         "the server relays",
         "client memory, about",
         "server memory, at most about",

@@ -10,6 +10,7 @@ use fastsecagg_common::output::say;
 use fastsecagg_common::server_flags::ServerFlags;
 use fastsecagg_common::units::{self, count};
 use fastsecagg_net::Plan;
+use fastsecagg_proto::driver::{self, with_flags};
 use fastshare_core::{Failure as Risk, Layout};
 
 #[derive(clap::Args)]
@@ -51,6 +52,9 @@ impl PlanFlags {
             say(compare::layouts(&settings, &chosen, relay_memory));
             if let Some(noise) = units::noise(&chosen, self.server.iterations) {
                 say(format_args!("\n{noise}"));
+            }
+            if let Some(warning) = driver::noise_warning(&chosen, self.server.iterations) {
+                say(with_flags(&format!("Warning: {warning}.")));
             }
         }
         Ok(())
