@@ -133,7 +133,7 @@ impl Script {
         losses.filter(|&(_, weight)| weight > 1e-9).collect()
     }
 
-    /// As in `2 clients: kill at sum; the swept share: exit at shares`.
+    /// As in `kill at sum by 2 clients; exit at shares by 1 client`.
     pub fn describe(&self) -> String {
         let rules: Vec<String> = self.rules.iter().map(Rule::describe).collect();
         rules.join("; ")
@@ -180,7 +180,7 @@ impl Rule {
             _ if self.takes_the_rate => "the swept share, in whole clients".into(),
             (_, count) => units::several(count.unwrap_or(0) as u64, "client"),
         };
-        format!("{who}: {} at {}", self.fault.how, self.fault.stage)
+        format!("{} at {} by {who}", self.fault.how, self.fault.stage)
     }
 }
 

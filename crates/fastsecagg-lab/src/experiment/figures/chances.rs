@@ -59,7 +59,7 @@ pub fn along(curves: &Curves<'_>) -> Result<Vec<Figure>> {
             .iter()
             .all(|point| point.script == first.script)
     {
-        caption += &format!(" The drops are {}.", first.script);
+        caption += &format!(" Drops: {}.", first.script);
     }
     let quantity = Quantity {
         what: WHAT,
