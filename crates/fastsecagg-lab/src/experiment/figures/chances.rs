@@ -84,14 +84,19 @@ pub fn side_by_side(points: &[&PointResult]) -> Result<Vec<Figure>> {
     let mut rows = Vec::new();
     for point in &shown {
         let Marker { y, low, high, .. } = aborts(point, 0.0);
+        let run = if point.runs.is_empty() {
+            "simulated run"
+        } else {
+            "run"
+        };
         rows.push(Row::Track(Track {
             name: point.label(),
             lines: std::iter::once(low..high).collect(),
             marks: vec![(y, Mark::Disc), (point.predicted_failure, Mark::Ring)],
             note: format!(
-                "{} of {} runs; predicted {}",
+                "{} of {}; predicted {}",
                 table::percent(y),
-                units::count(point.trials as usize),
+                units::several(point.trials, run),
                 table::percent(point.predicted_failure)
             ),
         }));
