@@ -123,12 +123,7 @@ fn an_unmet_expectation_or_a_bad_file_fails_the_command() {
             "line 15: dropouts is a setting of the server",
         ),
         ("dropouts = 2", "bits = 64", 2, "line 5: "),
-        (
-            "repetitions = 2",
-            "repetitions = 0",
-            2,
-            "line 4: this is a whole number from 1",
-        ),
+        ("repetitions = 2", "repetitions = 0", 2, "line 4: scenario"),
         ("client-2", "client-0", 2, "line 11: "),
         ("[[scenario]]", "[scenario]", 2, "write [[scenario]]"),
         ("at = \"keys\"", "at = \"dawn\"", 2, "line 16: "),

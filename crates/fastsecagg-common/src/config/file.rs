@@ -132,7 +132,6 @@ fn explain(message: &str, line: &str) -> String {
         _ if message.contains("expected a sequence") => {
             format!("{message}; write a list, as in [1, 2]")
         }
-        _ if message.contains("nonzero") => "this is a whole number from 1".into(),
         _ if message.contains("must be quoted")
             || message.contains("invalid") && !message.contains("invalid type") =>
         {

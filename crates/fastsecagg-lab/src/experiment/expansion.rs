@@ -1,6 +1,5 @@
 //! From a scenario and its sweep to points, with each mistake placed at its line.
 
-use std::num::NonZeroU64;
 use std::ops::Range;
 use std::path::Path;
 
@@ -33,7 +32,7 @@ pub struct Expansion<'a> {
     pub span: Option<Range<usize>>,
 }
 
-/// Why a point cannot be, and the drop or event that is to blame.
+/// Why a point cannot be, and the part of the file that is to blame.
 struct Misfit {
     failure: Failure,
     span: Option<Range<usize>>,
@@ -162,7 +161,10 @@ impl Expansion<'_> {
 
     fn point(&self, flags: TableFlags<ServerFlags>, swept: Swept) -> Result<Point, Misfit> {
         let Self { file, scenario, .. } = self;
-        let repetitions = scenario.repetitions.or(file.repetitions);
+        let repetitions = scenario.repetitions.as_ref().or(file.repetitions.as_ref());
+        if let Some(zero) = repetitions.filter(|count| *count.get_ref() == 0) {
+            return Err(at(zero)(Failure::usage("repetitions is at least 1")));
+        }
         let backend = scenario.backend.unwrap_or(file.backend);
         let iterations = scenario.iterations.or(file.iterations).unwrap_or(1);
         if !(1..=MAX_ITERATIONS).contains(&iterations) {
@@ -195,7 +197,7 @@ impl Expansion<'_> {
             iterations,
             events: events::schedule(events, plan.clients())?,
             script: Script::new(drops, rate, &plan)?,
-            repetitions: repetitions.map_or(1, NonZeroU64::get),
+            repetitions: repetitions.map_or(1, |count| *count.get_ref()),
             swept,
             cohort,
             plan,

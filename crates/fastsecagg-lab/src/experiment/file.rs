@@ -42,7 +42,7 @@ pub struct File {
     title: Option<String>,
     #[serde(default)]
     seed: u64,
-    pub repetitions: Option<NonZeroU64>,
+    pub repetitions: Option<Spanned<u64>>,
     pub iterations: Option<u64>,
     #[serde(default)]
     pub backend: Backend,
@@ -70,7 +70,7 @@ pub struct Inputs {
 pub struct Scenario {
     pub name: String,
     pub expect: Option<Expectation>,
-    pub repetitions: Option<NonZeroU64>,
+    pub repetitions: Option<Spanned<u64>>,
     pub iterations: Option<u64>,
     pub backend: Option<Backend>,
     #[serde(default)]
@@ -148,7 +148,9 @@ impl Experiment {
         }
         for scenario in file.scenarios.iter_mut().map(Spanned::get_mut) {
             scenario.backend = backend.or(scenario.backend);
-            scenario.repetitions = repetitions.or(scenario.repetitions);
+            if let Some(count) = repetitions {
+                scenario.repetitions = Some(Spanned::new(0..0, count.get()));
+            }
         }
         let stem = path.file_stem().unwrap_or_default().to_string_lossy();
         let mut experiment = Self {
