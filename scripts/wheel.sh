@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 tools=$(realpath -m "${CARGO_TARGET_DIR:-target}")/wheel-tools
-"${PYTHON:-python3}" -m venv "$tools"
+"${PYTHON:-python3}" -m venv --clear "$tools"
 "$tools/bin/pip" install --quiet --disable-pip-version-check 'maturin>=1.9.4,<2' wheel ziglang
 PATH=$tools/bin:$PATH MATURIN_PEP517_ARGS='--zig --compatibility manylinux_2_28' \
     pip wheel --disable-pip-version-check --no-deps --no-build-isolation --wheel-dir "${1:-dist}" .
