@@ -227,11 +227,14 @@ impl PointResult {
         median(self.successful_runs().map(of))
     }
 
+    pub fn has_both_outcomes(&self) -> bool {
+        (1..self.trials).contains(&self.successes)
+    }
+
     /// Whether the outcome is left to chance, and not settled by the script.
     pub fn is_random(&self) -> bool {
-        let is_mixed = (1..self.trials).contains(&self.successes);
         let surprise = (1.0 - self.success_rate() - self.forecast.failure).abs();
-        self.forecast.is_random || (is_mixed && surprise > 1e-9)
+        self.forecast.is_random || (self.has_both_outcomes() && surprise > 1e-9)
     }
 
     pub fn label(&self) -> String {

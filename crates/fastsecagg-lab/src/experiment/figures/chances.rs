@@ -73,10 +73,7 @@ pub fn along(curves: &Curves<'_>) -> Result<Vec<Figure>> {
 /// For the points that a timeline cannot stand for: those without real runs, or with both outcomes by chance.
 pub fn side_by_side(points: &[&PointResult]) -> Result<Vec<Figure>> {
     let mut shown = points.to_vec();
-    shown.retain(|point| {
-        let is_mixed = (1..point.trials).contains(&point.successes);
-        point.runs.is_empty() || (is_mixed && point.is_random())
-    });
+    shown.retain(|point| point.runs.is_empty() || (point.has_both_outcomes() && point.is_random()));
     let shown = some_of(shown, MOST_ROWS);
     if shown.is_empty() {
         return Ok(Vec::new());

@@ -90,7 +90,7 @@ pub fn choose(points: &[PointResult]) -> Result<Vec<Section>> {
 }
 
 /// A sentence for each back end that these points ran on.
-pub fn backends<'a>(points: impl IntoIterator<Item = &'a PointResult>) -> String {
+pub fn backends(points: &[PointResult]) -> String {
     let mut sentences = Vec::new();
     for point in points {
         let sentence = match point.backend {
